@@ -1,0 +1,1 @@
+"""Reads what people type: TOML files, durations and sizes, with errors that name the cure."""

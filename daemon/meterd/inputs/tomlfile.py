@@ -1,0 +1,68 @@
+"""Loads a TOML file however an editor saved it."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from meterd.inputs.problems import ConfigError
+
+_MAX_BYTES = 16_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LIKELY_CAUSES = (
+    (r"=\s*[“”‘’„]", 'use straight quotes (") in place of curly ones'),
+    (r"=\s*-?\d+,\d", "write decimals with a point, as 0.5"),
+    (r"=\s*0\d", "write the number without leading zeros"),
+    (r"=\s*(?i:true|false|yes|no)\s*(#|$)", "write true or false in lower case"),
+    (r"=\s*(\d[\d.]*\s*[A-Za-z]|[^\s\d\"'\[{+-])", 'put text and durations in quotes, as "5s"'),
+    (r"\\", "write a backslash twice, or put the text in single quotes"),
+    (r"^\s*\[[^\"]*\w +\w", 'put a name with spaces in quotes, as [meter."pump house"]'),
+)
+
+
+def decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    if encoding:
+        raw = raw.decode(encoding).encode()
+    # Line by line, because a file edited on two systems can hold both encodings.
+    lines = [_decode_line(line) for line in raw.rstrip(b"\0\x1a").replace(b"\r\r\n", b"\n").splitlines()]
+    return "\n".join(lines).replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ") + "\n"
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252")
+
+
+def load(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(_MAX_BYTES)
+        text = decode(raw)
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
+    except UnicodeDecodeError:
+        raise ConfigError(f"{path}: is not a text file in a known encoding; save it as UTF-8") from None
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(f"{path}: not valid TOML: {error}{_likely_cause(str(error), text)}") from None
+
+
+def _likely_cause(message: str, text: str) -> str:
+    # The line itself is never shown: it may hold a password.
+    if "twice" in message or "overwrite" in message:
+        return "; a name or key appears twice, so rename or remove one"
+    place = re.search(r"at line (\d+)", message)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    return next((f"; {cure}" for pattern, cure in _LIKELY_CAUSES if re.search(pattern, line)), "")

@@ -1,0 +1,1 @@
+"""Requests, replies, framing and value codecs. No I/O and no clock."""

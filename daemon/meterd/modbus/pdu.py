@@ -1,0 +1,111 @@
+"""Requests and exception codes, as the Modbus application protocol defines them."""
+
+import struct
+from enum import IntEnum, StrEnum
+from typing import NamedTuple
+
+MAX_REGISTERS = 125
+MAX_BITS = 2000
+EXCEPTION_FLAG = 0x80
+
+
+class Function(IntEnum):
+    READ_COILS = 1
+    READ_DISCRETE = 2
+    READ_HOLDING = 3
+    READ_INPUT = 4
+    WRITE_COIL = 5
+    WRITE_REGISTER = 6
+    DIAGNOSTICS = 8
+    WRITE_REGISTERS = 16
+    IDENTIFY = 17
+
+
+class Table(StrEnum):
+    """In the order of the functions that read them."""
+
+    COIL = "coil"
+    DISCRETE = "discrete"
+    HOLDING = "holding"
+    INPUT = "input"
+
+    @property
+    def function(self) -> int:
+        return list(Table).index(self) + 1
+
+    @property
+    def holds_bits(self) -> bool:
+        return self in (Table.COIL, Table.DISCRETE)
+
+    def data_size(self, count: int) -> int:
+        return (count + 7) // 8 if self.holds_bits else 2 * count
+
+
+class ExceptionCode(IntEnum):
+    ILLEGAL_FUNCTION = 1
+    ILLEGAL_DATA_ADDRESS = 2
+    ILLEGAL_DATA_VALUE = 3
+    DEVICE_FAILURE = 4
+    ACKNOWLEDGE = 5
+    DEVICE_BUSY = 6
+    NEGATIVE_ACKNOWLEDGE = 7
+    MEMORY_PARITY_ERROR = 8
+    GATEWAY_PATH_UNAVAILABLE = 10
+    GATEWAY_TARGET_FAILED_TO_RESPOND = 11
+
+
+# What a meter says to a read that spans a hole, or is too long for it.
+REFUSALS_OF_RANGE = (ExceptionCode.ILLEGAL_DATA_ADDRESS, ExceptionCode.ILLEGAL_DATA_VALUE)
+
+
+def describe_exception(code: int) -> str:
+    names = {known.value: known.name.lower().replace("_", " ") for known in ExceptionCode}
+    return f"exception {code} ({names.get(code, 'not a standard code')})"
+
+
+class Request(NamedTuple):
+    address: int
+    pdu: bytes
+    data_size: int = 0  # bytes that a read brings back
+
+    @property
+    def function(self) -> int:
+        return self.pdu[0]
+
+    @property
+    def is_read(self) -> bool:
+        return self.function <= Function.READ_INPUT
+
+    @property
+    def is_mirrored(self) -> bool:
+        """Its good reply is the request itself, so an adapter's echo looks like success."""
+        return self.function in (Function.WRITE_COIL, Function.WRITE_REGISTER, Function.DIAGNOSTICS)
+
+
+def read(address: int, table: Table, start: int, count: int, data_size: int | None = None) -> Request:
+    """`data_size` is for meters that answer with more bytes than `count` implies."""
+    limit = MAX_BITS if table.holds_bits else MAX_REGISTERS
+    if not (1 <= count <= limit and 0 <= start <= 0x10000 - count):
+        raise ValueError(f"cannot read {count} from {table} {start}: 1 to {limit} at once, within 0 to 65535")
+    return Request(address, struct.pack(">BHH", table.function, start, count), data_size or table.data_size(count))
+
+
+def write_coil(address: int, coil: int, on: bool) -> Request:
+    return Request(address, struct.pack(">BHH", Function.WRITE_COIL, coil, 0xFF00 if on else 0))
+
+
+def write_register(address: int, register: int, word: bytes) -> Request:
+    return Request(address, struct.pack(">BH2s", Function.WRITE_REGISTER, register, word))
+
+
+def write_registers(address: int, start: int, data: bytes) -> Request:
+    head = struct.pack(">BHHB", Function.WRITE_REGISTERS, start, len(data) // 2, len(data))
+    return Request(address, head + data)
+
+
+def ping(address: int, data: bytes = b"\xaa\x55") -> Request:
+    return Request(address, struct.pack(">BH", Function.DIAGNOSTICS, 0) + data)
+
+
+def identify(address: int) -> Request:
+    return Request(address, bytes([Function.IDENTIFY]))

@@ -1,0 +1,64 @@
+"""What a sink implements."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pydantic import BaseModel
+
+from meterd.inputs.fields import Section
+from meterd.model import Event, Reading, SiteState
+
+
+class SinkOptions(Section):
+    """The base for a sink's `Options`. Give secrets the type `pydantic.SecretStr` to keep them out of logs."""
+
+
+@dataclass(frozen=True, slots=True)
+class SinkContext:
+    name: str
+    gateway: str
+    folder: Path  # of the config file, where relative paths start
+
+
+class Refused(Exception):
+    """The receiver will never take this batch. It is split until the bad rows are found, and those are passed."""
+
+
+class RetryLater(Exception):
+    """Like any other exception, but says how long to wait. The wait is 30 s at most."""
+
+    def __init__(self, message: str, seconds: float = 0.0) -> None:
+        super().__init__(message)
+        self.seconds = seconds
+
+
+class Sink:
+    """Override what you need. Each sink has a thread and an event loop of its own, so it may even block.
+
+    Returning from `send` acknowledges the batch. After an exception the sink is closed, and a new one is
+    opened and offered the same rows.
+    """
+
+    Options: ClassVar[type[BaseModel]] = SinkOptions
+    batch_size: ClassVar[int] = 5000
+
+    def __init__(self, options: Any, context: SinkContext) -> None:
+        self.options = options
+        self.context = context
+
+    async def open(self) -> None:
+        """Connects."""
+
+    async def send(self, readings: Sequence[Reading]) -> None:
+        """Delivers readings, in the order that they were committed."""
+
+    async def send_events(self, events: Sequence[Event]) -> None:
+        """Delivers events, with the same guarantees."""
+
+    async def show(self, state: SiteState) -> None:
+        """Is told the present state after opening and after each commit, whatever the backlog."""
+
+    async def close(self) -> None:
+        """Is called even if `open` failed."""
