@@ -1,0 +1,1 @@
+"""One TOML file to a validated, resolved site."""

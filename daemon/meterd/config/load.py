@@ -1,0 +1,238 @@
+"""Reads the config file into a Site, reporting every problem at once."""
+
+import ipaddress
+import os
+import socket
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from meterd.config.formula import Reference
+from meterd.config.points import with_points
+from meterd.config.schema import BusTable, HistoryTable, MeterTable, Root, WebTable
+from meterd.config.site import Access, Bus, HistorySettings, Meter, SerialSettings, Site, WebSettings
+from meterd.inputs import tomlfile
+from meterd.inputs.problems import Problems, key_path, suggest
+from meterd.modbus.framing import ASCII, TCP
+from meterd.profiles.library import check_name, load_points, load_profile
+from meterd.profiles.profile import MeterKeys, Profile, SerialKeys
+
+SYSTEM_CONFIG = Path("/etc/meterd/meterd.toml")
+_SYSTEM_STATE = Path("/var/lib/meterd")
+_DEFAULT_TIMEOUT = 0.5
+
+
+def load_site(path: Path, further_checks: Callable[[Site, Problems], None] | None = None) -> Site:
+    """`further_checks` lets the layers above add their problems to the same report."""
+    path = path.absolute()
+    problems = Problems()
+    site = _Loader(path, problems).load(tomlfile.load(path))
+    if further_checks:
+        further_checks(site, problems)
+    problems.raise_any()
+    return site
+
+
+def _serial_settings(*sources: SerialKeys) -> SerialSettings:
+    """The first source to state a setting wins."""
+    return SerialSettings(
+        **{
+            key: getattr(source, key)
+            for source in reversed(sources)
+            for key in SerialSettings._fields
+            if getattr(source, key) is not None
+        }
+    )
+
+
+def _states(table: dict[str, Any], key: str) -> bool:
+    """Whether the key is there at all; a bad value has had its own message."""
+    return key in map(str.lower, table)
+
+
+class _Loader:
+    def __init__(self, path: Path, problems: Problems) -> None:
+        self._path, self._problems = path, problems
+        self._buses: dict[str, BusTable] = {}
+        self._profiles: dict[str, Profile] = {}
+        self._wanted: dict[str, list[str]] = {}
+        self._broken: set[Reference] = set()
+        self._addresses: dict[tuple[str, int], str] = {}
+
+    def load(self, document: dict[str, Any]) -> Site:
+        problems = self._problems
+        root = problems.validate(Root, document, "", secret=True) or Root()
+        for name, table in root.bus.items():
+            self._add_bus(name, table)
+        if not root.bus:
+            problems.add("bus", 'is missing; add [bus.rs485] with port = "/dev/ttyUSB0"')
+        if not root.meter:
+            problems.add("meter", "is missing; add [meter.NAME] with its address and profile")
+        found = {name: meter for name, table in root.meter.items() if (meter := self._meter(name, table))}
+        meters = with_points(found, self._wanted, problems, self._broken)
+        for meter in meters.values():
+            self._check_fit(meter)
+        in_order = sorted(meters.values(), key=lambda meter: meter.access.gap)
+        buses = {
+            name: Bus(name, bus.resolved_port(), _serial_settings(bus), tuple(m for m in in_order if m.bus == name))
+            for name, bus in self._buses.items()
+        }
+        history, web = self._history(root.history), self._web(root.web)
+        gateway = root.gateway or socket.gethostname()
+        return Site(self._path, gateway, buses, meters, history, root.sink, web, tuple(problems.warnings))
+
+    def _add_bus(self, name: str, table: Any) -> None:
+        key, problems = key_path("bus", name), self._problems
+        if not isinstance(table, dict):
+            problems.add(key, "a bus needs a name: put this key under a heading such as [bus.rs485]")
+            return
+        check_name(name, problems, key)
+        bus = problems.validate(BusTable, table, key) or BusTable()
+        if not _states(table, "port"):
+            problems.add(f"{key}.port", 'is missing; name the serial device, as "/dev/ttyUSB0"')
+        if bus.port and not bus.port.endpoint:
+            bus = bus.model_copy(update={"port": bus.port._replace(name=str(self._beside(bus.port.name)))})
+        if port := bus.port:
+            if port.framing is TCP and bus.framing:
+                problems.add(f"{key}.framing", "does not apply to Modbus TCP; for a serial gateway use rtu+tcp://")
+            if port.endpoint and bus.rs485:
+                problems.add(f"{key}.rs485", "applies to a serial device only")
+            for other, earlier in self._buses.items():
+                if earlier.port and os.path.realpath(earlier.port.name) == os.path.realpath(port.name):
+                    problems.add(f"{key}.port", f"is also the port of bus {other}; a line takes one master")
+        self._buses[name] = bus
+
+    def _beside(self, path: str) -> Path:
+        return self._path.parent / os.path.expanduser(path)
+
+    def _meter(self, name: str, given: Any) -> Meter | None:
+        key, problems = key_path("meter", name), self._problems
+        if not isinstance(given, dict):
+            problems.add(key, "a meter needs a name: put this key under a heading such as [meter.mains]")
+            return None
+        check_name(name, problems, key)
+        errors_before = len(problems.errors)
+        table = problems.validate(MeterTable, given, key) or MeterTable()
+        profile = self._profile(table.profile, f"{key}.profile")
+        bus_name = self._place(name, table, given, profile or Profile())
+        if profile is None:
+            self._broken.add((name, ""))
+            return None
+        keys = profile.keys
+        own = load_points(table.point, profile.points, keys.point_defaults, problems, f"{key}.point")
+        self._broken |= {(name, point) for point in table.point if point not in own}
+        specs = profile.points | own
+        asked = self._asked(table, profile, {*specs, *table.point}, key)
+        self._wanted[name] = [p for p in dict.fromkeys([*asked, *own]) if p in specs and not specs[p].action]
+        if not self._wanted[name] and not own and len(problems.errors) == errors_before:
+            problems.add(key, f"has no points to poll; add [{key}.point.NAME] tables, `points` or a profile")
+
+        overrides = {k: getattr(table, k) for k in table.model_fields_set & MeterKeys.model_fields.keys()}
+        if table.order:
+            overrides["order_from"] = None
+        keys = keys.model_copy(update=overrides | {"point": {}})
+        bus = self._buses.get(bus_name, BusTable())
+        framing = bus.resolved_port().framing
+        serial = None if framing is TCP else _serial_settings(table, bus, profile.keys)
+        if serial and serial.data_bits == 7 and framing is not ASCII:
+            problems.add(f"{key}.data_bits", 'RTU needs 8; 7 goes with framing = "ascii" on the bus')
+        # A profile's timeout is the least that the meter needs, so a shorter one on the bus cannot cut it.
+        timeout = table.timeout or max(bus.timeout or _DEFAULT_TIMEOUT, profile.keys.timeout or 0)
+        access = Access(serial, timeout, keys.silence or 0.0, keys.spacing or 0.0, keys.optional_byte_count)
+        return Meter(
+            name, bus_name, table.address or 0, profile.name, keys, access,
+            table.interval, table.offline_alarm, specs, {},
+        )  # fmt: skip
+
+    def _profile(self, reference: str | None, key: str) -> Profile | None:
+        if reference is None:
+            return Profile()
+        if reference not in self._profiles:
+            if not (profile := load_profile(reference, self._path.parent, self._problems, key)):
+                return None
+            self._profiles[reference] = profile
+        return self._profiles[reference]
+
+    def _asked(self, table: MeterTable, profile: Profile, known: set[str], key: str) -> list[str]:
+        if table.points is None:
+            return list(profile.default_points)
+        asked: list[str] = []
+        for point in table.points:
+            if point in known or point.lower() in known:
+                asked.append(point if point in known else point.lower())
+            elif point.lower() == "all":
+                asked += profile.points
+            else:
+                self._problems.add(f"{key}.points", f'unknown point "{point}"; {suggest(point, sorted(known))}')
+        return asked
+
+    def _place(self, name: str, table: MeterTable, given: dict[str, Any], profile: Profile) -> str:
+        """The meter's bus, once its address there has been checked."""
+        key, problems = key_path("meter", name), self._problems
+        if table.address is None:
+            only_formulas = table.point and all(
+                isinstance(point, dict) and _states(point, "formula") for point in table.point.values()
+            )
+            if not _states(given, "address") and (table.profile or not only_formulas):
+                problems.add(f"{key}.address", "is missing; give the Modbus address that is set in the meter")
+            return ""
+        bus = table.bus or next(iter(self._buses), "")
+        if table.bus is None and len(self._buses) > 1:
+            problems.add(f"{key}.bus", f"is needed with several buses; choose from {', '.join(self._buses)}")
+            return bus
+        if table.bus and bus not in self._buses:
+            problems.add(f"{key}.bus", f'unknown bus "{bus}"; {suggest(bus, self._buses)}')
+        over_tcp = self._buses.get(bus, BusTable()).resolved_port().framing is TCP
+        if not over_tcp and not 1 <= table.address <= profile.keys.max_address:
+            why = " (0 is broadcast, which no meter answers)" if table.address == 0 else ""
+            problems.add(f"{key}.address", f"must be from 1 to {profile.keys.max_address}, not {table.address}{why}")
+        if (first := self._addresses.setdefault((bus, table.address), name)) != name:
+            problems.add(
+                f"{key}.address",
+                f"duplicate address: meter {first} has {table.address} too; give each its own",
+            )
+        return bus
+
+    def _check_fit(self, meter: Meter) -> None:
+        keys = meter.keys
+        for point in meter.points.values():
+            table, start = point.spec.table, point.spec.register
+            if table is None or start is None:
+                continue
+            key = key_path("meter", meter.name, "point", point.name)
+            if table.function not in keys.functions:
+                self._problems.add(f"{key}.table", f"{meter.profile} has no {table} table")
+            if table.holds_bits:
+                continue
+            needed = -(-(start % keys.register_align + point.codec.registers) // keys.register_align)
+            if keys.max_registers and needed * keys.register_align > keys.max_registers:
+                self._problems.add(
+                    key_path("meter", meter.name, "max_registers"),
+                    f"is {keys.max_registers}, but reading {point.name} takes {needed * keys.register_align}",
+                )
+            if point.codec.registers == keys.register_align == 2 and start % 2:
+                self._problems.add(f"{key}.register", f"{start} splits a value: this meter's start at even addresses")
+
+    def _history(self, given: dict[str, Any]) -> HistorySettings:
+        table = self._problems.validate(HistoryTable, given, "history") or HistoryTable()
+        # The service cannot write in /etc.
+        folder = _SYSTEM_STATE if self._path.parent == SYSTEM_CONFIG.parent else self._path.parent
+        path = self._beside(table.path) if table.path else folder / "readings.db"
+        if os.path.isdir(path):
+            self._problems.add("history.path", f'{path} is a folder; name a file, as "{path}/readings.db"')
+        return HistorySettings(Path(os.path.realpath(path)), table.commit_interval, table.max_age, table.max_size)
+
+    def _web(self, given: dict[str, Any] | None) -> WebSettings | None:
+        if given is None:
+            return None
+        table = self._problems.validate(WebTable, given, "web", secret=True) or WebTable()
+        if not table.token and not is_loopback(table.listen.host):
+            self._problems.warn("web.listen", "anyone on the network can see the readings; set web.token")
+        return WebSettings(table.listen, table.token)
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

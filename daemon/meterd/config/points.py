@@ -1,0 +1,105 @@
+"""Works out which points must be polled: those asked for, and those that they depend on."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from meterd.config.formula import Formula, FormulaError, Reference, parse
+from meterd.config.site import Meter, Point
+from meterd.inputs.problems import Problems, key_path, suggest
+
+_MAX_CHAIN = 50
+
+
+def selector_interval(interval: float) -> float:
+    """A unit or byte order is reread every tenth poll, but at least once a minute if polls are that often."""
+    return max(interval, min(10 * interval, 60.0), 1.0)
+
+
+def with_points(
+    meters: Mapping[str, Meter],
+    wanted: Mapping[str, Iterable[str]],
+    problems: Problems,
+    broken: Iterable[Reference] = (),
+) -> dict[str, Meter]:
+    """The meters with `points` filled in. References to `broken` points have been reported already."""
+    resolver = _Resolver(meters, problems, set(broken))
+    for meter, names in wanted.items():
+        for name in names:
+            resolver.want(meter, name)
+    return {name: replace(meter, points=resolver.points[name]) for name, meter in meters.items()}
+
+
+class _Resolver:
+    def __init__(self, meters: Mapping[str, Meter], problems: Problems, broken: set[Reference]) -> None:
+        self._meters, self._problems, self._broken = meters, problems, broken
+        self.points: dict[str, dict[str, Point]] = {name: {} for name in meters}
+
+    def want(self, meter: str, name: str) -> None:
+        self._need((meter, name), None, [])
+
+    def _need(
+        self, reference: Reference, interval: float | None, chain: list[Reference], *, selector: bool = False
+    ) -> None:
+        """`interval` is how often a dependent needs it; None where the user asked for the point itself."""
+        meter, name = self._meters[reference[0]], reference[1]
+        spec, key = meter.specs[name], key_path("meter", meter.name, "point", name)
+        if reference in chain or len(chain) > _MAX_CHAIN:
+            circle = " -> ".join(".".join(step) for step in [*chain[-_MAX_CHAIN:], reference])
+            self._problems.add(key, f"depends on itself in a cycle, or on too long a chain: {circle}")
+            return
+        known = self.points[meter.name].get(name)
+        # A stored point keeps the interval that the user gave it, whoever else reads it.
+        if known and interval is not None and (known.stored or known.interval <= interval):
+            self.points[meter.name][name] = replace(known, is_selector=known.is_selector and selector)
+            return
+        stored = interval is None
+        if spec.interval is not None:
+            interval = spec.interval
+        elif interval is None:
+            interval = meter.interval
+        formula = self._formula(meter, name, key) if spec.formula is not None else None
+        chain = [*chain, reference]
+        for source in formula.inputs if formula else ():
+            self._need(source, interval, chain)
+        probe = meter.keys.order_from if formula is None and spec.order is None else None
+        for source_name in (spec.unit_from, probe):
+            if source_name and source_name != name and self._is_selector(meter, source_name, key, probe):
+                self._need((meter.name, source_name), selector_interval(interval), [], selector=True)
+        is_selector = selector and (known is None or known.is_selector)
+        self.points[meter.name][name] = Point(name, spec, spec.codec, interval, stored, is_selector, formula)
+
+    def _is_selector(self, meter: Meter, name: str, key: str, probe: str | None) -> bool:
+        spec = meter.specs.get(name)
+        if spec and spec.formula is None and not spec.unit_from and (spec.codes or name == probe):
+            return True
+        if (meter.name, name) not in self._broken:
+            selectors = [other for other, candidate in meter.specs.items() if candidate.codes]
+            self._problems.add(
+                f"{key}.unit_from",
+                f'"{name}" is not a register point with `codes` and no unit_from; {suggest(name, selectors)}',
+            )
+        return False
+
+    def _formula(self, meter: Meter, name: str, key: str) -> Formula | None:
+        try:
+            formula = parse(meter.specs[name].formula or "", meter.name)
+        except FormulaError as error:
+            self._problems.add(f"{key}.formula", str(error))
+            return None
+        unusable = [(source, why) for source in formula.inputs if (why := self._unusable(source))]
+        for source, why in unusable:
+            if not {source, (source[0], "")} & self._broken:
+                self._problems.add(f"{key}.formula", why)
+        return None if unusable else formula
+
+    def _unusable(self, source: Reference) -> str | None:
+        meter, name = source
+        if meter not in self._meters:
+            quoting = '; quote an unusual name, as "dam-1".level' * any("-" in m for m in self._meters)
+            return f'unknown meter "{meter}"; {suggest(meter, self._meters)}{quoting}'
+        specs = self._meters[meter].specs
+        if name not in specs:
+            return f'meter {meter} has no point "{name}"; {suggest(name, specs)}'
+        if specs[name].type == "text" or specs[name].action:
+            return f"{meter}.{name} is not a number"
+        return None

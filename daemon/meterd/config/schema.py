@@ -1,0 +1,82 @@
+"""The tables and keys of the config file."""
+
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import Field, PlainValidator
+
+from meterd.config.site import Endpoint, Port
+from meterd.inputs.fields import Interval, Line, OneOrMore, Section, Size, between, keyword, whole
+from meterd.modbus.framing import FRAMINGS, RTU, TCP
+from meterd.profiles.profile import MeterKeys, SerialKeys
+
+_SCHEMES = {"tcp": TCP, "rtu+tcp": RTU}
+
+
+def _endpoint(text: str, default_host: str | None, default_port: int) -> Endpoint | None:
+    try:
+        parts = urlsplit(f"//{text}")
+        host = parts.hostname or default_host
+        if not host or parts.path.strip("/") or parts.username or " " in host:
+            return None
+        host.encode("idna")
+        return Endpoint(host, default_port if parts.port is None else parts.port)
+    except ValueError:
+        return None
+
+
+def parse_port(given: object) -> Port:
+    name = given.strip() if isinstance(given, str) else ""
+    scheme, is_url, rest = name.partition("://")
+    if name and name.isprintable() and not is_url:
+        return Port(name, RTU)
+    if scheme.lower() in _SCHEMES and (endpoint := _endpoint(rest, None, 502)):
+        return Port(name, _SCHEMES[scheme.lower()], endpoint)
+    raise ValueError('must be a device such as "/dev/ttyUSB0", or "tcp://host:502", or "rtu+tcp://host:4001"')
+
+
+def parse_listen(given: object) -> Endpoint:
+    text = str(given).strip()
+    if endpoint := _endpoint(f":{text}" if text.isdigit() else text, "127.0.0.1", 8080):
+        return endpoint
+    raise ValueError(f'"{text}" is not an address; write it like "127.0.0.1:8080" or "0.0.0.0:8080"')
+
+
+class Root(Section):
+    gateway: Line | None = None
+    bus: dict[str, Any] = Field(default_factory=dict)
+    meter: dict[str, Any] = Field(default_factory=dict)
+    sink: dict[str, Any] = Field(default_factory=dict)
+    history: dict[str, Any] = Field(default_factory=dict)
+    web: dict[str, Any] | None = None
+
+
+class BusTable(SerialKeys):
+    port: Annotated[Port, PlainValidator(parse_port)] | None = None
+    framing: Annotated[str, keyword(["rtu", "ascii"])] | None = None
+    rs485: bool = False
+
+    def resolved_port(self) -> Port:
+        port = self.port or Port("", RTU)
+        return port._replace(framing=FRAMINGS[self.framing] if self.framing else port.framing, rs485=self.rs485)
+
+
+class MeterTable(MeterKeys):
+    profile: Line | None = None
+    bus: Line | None = None
+    address: Annotated[int, whole(0, 255)] | None = None
+    interval: Interval = 10.0
+    points: Annotated[tuple[Line, ...], OneOrMore] | None = None
+    offline_alarm: Interval = 300.0
+
+
+class HistoryTable(Section):
+    path: Line | None = None
+    commit_interval: Annotated[Interval, between(0, 3600)] = 5.0
+    max_age: Annotated[Interval, between(3600, 100 * 31557600)] | None = None
+    max_size: Size | None = None
+
+
+class WebTable(Section):
+    listen: Annotated[Endpoint, PlainValidator(parse_listen)] = Endpoint("127.0.0.1", 8080)
+    token: Any = None

@@ -1,0 +1,140 @@
+"""The resolved site: every default applied and every reference checked."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from meterd.config.formula import Formula
+from meterd.modbus.codecs import Codec, Order
+from meterd.modbus.framing import Framing
+from meterd.profiles.point import PointSpec
+from meterd.profiles.profile import ProfileKeys
+
+
+class SerialSettings(NamedTuple):
+    baud: int = 9600
+    parity: str = "none"
+    stop_bits: int = 1
+    data_bits: int = 8
+
+    @property
+    def char_time(self) -> float:
+        return (1 + self.data_bits + (self.parity != "none") + self.stop_bits) / self.baud
+
+    @property
+    def frame_gap(self) -> float:
+        # Meters time the gap by the specification's 11-bit character, even when sending 10.
+        return 0.00175 if self.baud > 19200 else 3.5 * max(self.char_time, 11 / self.baud)
+
+    def __str__(self) -> str:
+        return f"{self.baud} {self.data_bits}{self.parity[0].upper()}{self.stop_bits}"
+
+
+class Access(NamedTuple):
+    """How to talk to one meter. Times are in seconds; `serial` is None over Modbus TCP."""
+
+    serial: SerialSettings | None
+    timeout: float = 0.5
+    silence: float = 0.0
+    spacing: float = 0.0
+    optional_byte_count: bool = False
+
+    @property
+    def char_time(self) -> float:
+        return self.serial.char_time if self.serial else 0.0
+
+    @property
+    def gap(self) -> float:
+        return max(self.silence, self.serial.frame_gap if self.serial else 0.0)
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Port(NamedTuple):
+    """`name` is as written; `endpoint` is set for a link over the network."""
+
+    name: str
+    framing: Framing
+    endpoint: Endpoint | None = None
+    rs485: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Point:
+    """A point that is not `stored` is polled because another needs it."""
+
+    name: str
+    spec: PointSpec
+    codec: Codec
+    interval: float
+    stored: bool = True
+    is_selector: bool = False  # tells only a unit or the byte order, so it may be read seldom
+    formula: Formula | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Meter:
+    """`bus` is empty for a meter made of formulas alone. `keys` are the profile's, with overrides."""
+
+    name: str
+    bus: str
+    address: int
+    profile: str
+    keys: ProfileKeys
+    access: Access
+    interval: float
+    offline_alarm: float
+    specs: dict[str, PointSpec]
+    points: dict[str, Point]
+
+    @property
+    def order(self) -> Order:
+        return self.keys.order or Order.ABCD
+
+    @property
+    def stored_points(self) -> list[Point]:
+        return [point for point in self.points.values() if point.stored]
+
+
+@dataclass(frozen=True, slots=True)
+class Bus:
+    """`meters` are in polling order, with long silences side by side so that they share gaps."""
+
+    name: str
+    port: Port
+    serial: SerialSettings = SerialSettings()  # noqa: RUF009 (immutable)
+    meters: tuple[Meter, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class HistorySettings:
+    path: Path
+    commit_interval: float = 5.0
+    max_age: float | None = None
+    max_size: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class WebSettings:
+    listen: Endpoint
+    token: Any = None  # text, or where to find it
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """`sinks` are the tables as written: only the sinks know their options."""
+
+    path: Path
+    gateway: str
+    buses: dict[str, Bus]
+    meters: dict[str, Meter]
+    history: HistorySettings
+    sinks: dict[str, Any]
+    web: WebSettings | None
+    warnings: tuple[str, ...] = ()

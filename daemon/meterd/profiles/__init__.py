@@ -1,0 +1,1 @@
+"""What a kind of meter has and needs: TOML data and its model."""

@@ -1,0 +1,112 @@
+"""Finds and loads profiles. A user's file takes the same path as a built-in one."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from meterd.inputs import tomlfile
+from meterd.inputs.problems import ConfigError, Problems, key_path, suggest
+from meterd.profiles.point import PointSpec, numbering_hint
+from meterd.profiles.profile import Profile, ProfileKeys
+
+_BUILTIN = Path(__file__).parent / "builtin"
+_MAX_DEPTH = 8
+
+
+def builtin_names() -> list[str]:
+    # A leading underscore marks a part that several profiles extend.
+    return sorted(path.stem for path in _BUILTIN.glob("[!_]*.toml"))
+
+
+def load_profile(reference: str, folder: Path, problems: Problems, key: str, depth: int = 0) -> Profile | None:
+    """`reference` is a built-in name, or a path that starts at `folder`."""
+    is_path = "/" in reference or reference.lower().endswith(".toml")
+    name = reference if is_path else reference.lower()
+    path = folder / Path(reference).expanduser() if is_path else _BUILTIN / f"{name}.toml"
+    if not is_path and not path.exists():
+        cure = suggest(name, builtin_names())
+        problems.add(key, f'unknown profile "{reference}"; {cure} (the name of your own file ends in .toml)')
+        return None
+    if depth > _MAX_DEPTH:
+        problems.add(key, "profiles extend each other in a circle")
+        return None
+    try:
+        table = tomlfile.load(path)
+    except ConfigError as error:
+        problems.add(key, str(error))
+        return None
+    inner = Problems()
+    profile = _build(name, table, path.parent, inner, depth)
+    for line in inner.errors:
+        problems.add(str(path), line)
+    for line in inner.warnings:
+        problems.warn(str(path), line)
+    return None if inner.errors else profile
+
+
+def _build(name: str, table: Mapping[str, Any], folder: Path, problems: Problems, depth: int) -> Profile | None:
+    own = problems.validate(ProfileKeys, table, "")
+    base = Profile()
+    if own and own.extends:
+        extended = load_profile(own.extends, folder, problems, "extends", depth + 1)
+        if extended is None:
+            return None
+        base = extended
+    if own is None:
+        return None
+    changes = {key: getattr(own, key) for key in own.model_fields_set}
+    keys = base.keys.model_copy(update=changes | {"cautions": own.cautions + base.keys.cautions})
+    inherited = {point: spec for point, spec in base.points.items() if point not in own.omit_points}
+    points = inherited | load_points(own.point, inherited, keys.point_defaults, problems, "point")
+    named = {*points, *own.point}
+    for key, references, known in (
+        ("omit_points", own.omit_points, {*base.points}),
+        ("default_points", keys.default_points or (), named),
+        ("order_from", [keys.order_from] if keys.order_from else [], named),
+    ):
+        for reference in references:
+            if reference not in known:
+                problems.add(key, f'unknown point "{reference}"; {suggest(reference, sorted(known))}')
+    probe = points.get(keys.order_from or "")
+    if probe and (probe.min is None or probe.max is None or probe.formula):
+        problems.add("order_from", f"{keys.order_from} needs a register, min and max to reveal the order")
+    return Profile(name, keys.model_copy(update={"point": {}}), points)
+
+
+def load_points(
+    tables: Mapping[str, Any],
+    inherited: Mapping[str, PointSpec],
+    defaults: Mapping[str, Any],
+    problems: Problems,
+    parent_key: str,
+) -> dict[str, PointSpec]:
+    """The sound points among `tables`; one that is already `inherited` needs only its changes."""
+    points = {}
+    for name, table in tables.items():
+        key, errors_before = key_path(parent_key, name), len(problems.errors)
+        check_name(name, problems, key)
+        spec = problems.validate(PointSpec, table, key)
+        if spec is None:
+            continue
+        if name in inherited:
+            spec = inherited[name].changed_by(spec)
+        elif spec.register is not None and defaults:
+            spec = (problems.validate(PointSpec, defaults, "point_defaults") or spec).changed_by(spec)
+        elif spec.register is None and spec.formula is None and inherited and "register" not in table:
+            cure = suggest(name, inherited)
+            problems.add(key, f"the profile has no such point; {cure} (a new point needs a register or formula)")
+            continue
+        already_wrong = len(problems.errors) > errors_before
+        for field, message in spec.contradictions():
+            if not (already_wrong and message.startswith("is missing")):
+                problems.add(key_path(key, field), message)
+        if spec.register is not None and (hint := numbering_hint(spec.register)):
+            problems.warn(key_path(key, "register"), hint)
+        if len(problems.errors) == errors_before:
+            points[name] = spec
+    return points
+
+
+def check_name(name: str, problems: Problems, key: str) -> None:
+    if not name or name != name.strip() or not name.isprintable() or len(name) > 80:
+        problems.add(key, "a name takes 1 to 80 printable characters, with no space at either end")

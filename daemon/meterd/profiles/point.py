@@ -1,0 +1,167 @@
+"""A point, as written in a profile or in the config."""
+
+import warnings
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Annotated
+
+from pydantic import BeforeValidator
+
+from meterd import units
+from meterd.inputs.fields import Interval, Line, Number, OneOrMore, Section, keyword, parse_number, whole
+from meterd.modbus.codecs import TYPES, BitField, Codec, Order, codec_for
+from meterd.modbus.pdu import MAX_REGISTERS, Table
+
+OrderName = Annotated[Order, keyword(Order)]
+
+# The key is fixed by the config's interface, and hides only ABCMeta.register, which no model needs.
+warnings.filterwarnings("ignore", 'Field name "register" in "PointSpec"')
+
+_TYPE_ALIASES = {"float": "float32", "double": "float64", "string": "text", "bool": "bit", "bcd": "bcd16"}
+_REGISTER_KEYS = ("table", "register", "type", "order", "bit", "bit_count", "registers", "invalid")
+
+
+def numbering_hint(register: int) -> str | None:
+    """For numbers in the style of a manual's 30001, which few meters mean as wire addresses."""
+    for first, size in ((30001, 9999), (40001, 9999), (300001, 65536), (400001, 65536)):
+        if first <= register < first + size:
+            table = "input" if str(first)[0] == "3" else "holding"
+            return (
+                f"{register} looks like a manual's numbering, which starts at {first}; meterd takes the wire "
+                f'address, from 0, so you may mean table = "{table}" and register = {register - first}'
+            )
+    return None
+
+
+def _wire_address(given: object) -> object:
+    number = int(parse_number(given))
+    if number > 0xFFFF and (hint := numbering_hint(number)):
+        raise ValueError(hint)
+    return given
+
+
+class PointSpec(Section):
+    description: Line = ""
+
+    # Where the value comes from: a register, or a formula.
+    table: Annotated[Table, keyword(Table)] | None = None
+    register: Annotated[int, whole(0, 0xFFFF), BeforeValidator(_wire_address)] | None = None
+    type: Annotated[str, keyword(TYPES, _TYPE_ALIASES)] | None = None
+    order: OrderName | None = None
+    bit: Annotated[int, whole(0, 63)] | None = None
+    bit_count: Annotated[int, whole(1, 64)] = 1
+    registers: Annotated[int, whole(1, MAX_REGISTERS)] | None = None
+    formula: str | None = None
+    interval: Interval | None = None
+
+    # What becomes of it.
+    invalid: Annotated[tuple[Number, ...], OneOrMore] = ()
+    scale: Number = Decimal(1)
+    offset: Number = Decimal(0)
+    min: Number | None = None
+    max: Number | None = None
+    unit: Line | None = None
+    unit_from: Line | None = None
+    convert_to: Line | None = None
+    counter: bool = False
+    codes: dict[int, Line] | None = None
+
+    writable: bool = False
+    write_values: Annotated[tuple[Number, ...], OneOrMore] = ()
+    action: bool = False
+
+    alarm_high: Number | None = None
+    alarm_low: Number | None = None
+    alarm_hysteresis: Number = Decimal(0)
+    alarm_delay: Interval = 0.0
+
+    @property
+    def codec(self) -> Codec:
+        return codec_for(self.type or "bit", self.bit, self.bit_count, self.registers or 1)
+
+    @property
+    def has_alarm(self) -> bool:
+        return self.alarm_high is not None or self.alarm_low is not None
+
+    def meaning_of(self, code: object) -> str | None:
+        return self.codes.get(int(code)) if self.codes and isinstance(code, int | float) else None
+
+    def changed_by(self, other: "PointSpec") -> "PointSpec":
+        changes = {key: getattr(other, key) for key in other.model_fields_set}
+        if "unit" in changes:
+            changes.setdefault("unit_from", None)
+        if "register" in changes:
+            changes.setdefault("formula", None)
+        elif "formula" in changes:
+            changes = {key: PointSpec.model_fields[key].default for key in _REGISTER_KEYS} | changes
+        return self.model_copy(update=changes)
+
+    def contradictions(self) -> Iterator[tuple[str, str]]:
+        """Keys that are missing or do not go together, each with its cure."""
+        if self.formula is None:
+            yield from self._register_contradictions()
+        else:
+            for key in (*_REGISTER_KEYS, "writable", "action"):
+                if getattr(self, key) != PointSpec.model_fields[key].default:
+                    yield key, "does not go with a formula; give the register a point of its own"
+        if self.scale == 0:
+            yield "scale", "0 would make every value the same; leave it out for no scaling"
+        for low, high in (("min", "max"), ("alarm_low", "alarm_high")):
+            lower, upper = getattr(self, low), getattr(self, high)
+            if lower is not None and upper is not None and lower > upper:
+                yield low, f"{lower} is above {high} ({upper}); swap them"
+        if self.alarm_hysteresis < 0:
+            yield "alarm_hysteresis", "must not be negative"
+        if (self.alarm_hysteresis or self.alarm_delay) and not self.has_alarm:
+            yield "alarm_high", "is missing; an alarm needs alarm_high, alarm_low or both"
+        if self.unit and self.unit_from:
+            yield "unit_from", "does not go with unit; keep one"
+        if self.convert_to and not (self.unit or self.unit_from):
+            yield "convert_to", "needs `unit`, the unit that the meter's value is in"
+        elif self.convert_to:
+            try:
+                units.conversion(self.unit or self.convert_to, self.convert_to)
+            except ValueError as error:
+                yield "convert_to", str(error)
+
+    def _register_contradictions(self) -> Iterator[tuple[str, str]]:
+        if self.register is None:
+            yield "register", "is missing; give the wire address (from 0), or a formula"
+        if self.table is None:
+            yield "table", 'is missing; "input" is read with function 4, "holding" with function 3'
+            return
+        if self.writable and self.table in (Table.INPUT, Table.DISCRETE):
+            yield "writable", f"the {self.table} table cannot be written"
+        if self.action and self.table is not Table.COIL:
+            yield "action", 'is sent with function 5; set table = "coil"'
+        if self.table.holds_bits:
+            if self.type not in (None, "bit") or self.bit is not None or self.bit_count > 1:
+                yield "type", f"the {self.table} table holds single bits; leave out type, bit and bit_count"
+        elif self.type is None:
+            yield "type", 'is missing; for instance "uint16", "int32" or "float32"'
+        else:
+            yield from self._type_contradictions(self.type)
+
+    def _type_contradictions(self, type_name: str) -> Iterator[tuple[str, str]]:
+        codec = self.codec
+        if type_name == "text":
+            if self.registers is None:
+                yield "registers", "is missing; say how many registers the text takes, at two characters each"
+            for key in ("scale", "offset", "min", "max", "counter", "convert_to", "alarm_high", "alarm_low"):
+                if getattr(self, key) != PointSpec.model_fields[key].default:
+                    yield key, "does not go with text"
+        elif self.registers not in (None, codec.registers):
+            yield "registers", f"a {type_name} takes {codec.registers}; leave this key out"
+        if self.bit is None and (type_name == "bit" or self.bit_count > 1):
+            yield "bit", "is missing; say which bit of the register, 0 being the lowest"
+        elif self.bit is not None and type_name != "bit" and "int" not in type_name:
+            yield "bit", f"does not go with {type_name}; use an integer type"
+        elif self.bit is not None and self.bit + self.bit_count > 8 * codec.size:
+            yield "bit", f"a {type_name} has bits 0 to {8 * codec.size - 1} only"
+        elif isinstance(codec, BitField) and self.writable:
+            yield "writable", "part of a register cannot be written; make a point for the whole register"
+        if (self.register or 0) + codec.registers > 0x10000:
+            yield "register", f"a {type_name} here would run past the last address, 65535"
+        for mark in self.invalid if "int" in type_name else ():
+            if not -(1 << 8 * codec.size - 1) <= mark < 1 << 8 * codec.size or mark != int(mark):
+                yield "invalid", f"{mark} cannot occur in a {type_name}; marks are compared before scaling"

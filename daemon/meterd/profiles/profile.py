@@ -1,0 +1,68 @@
+"""A profile, and the settings that it shares with a meter in the config."""
+
+from dataclasses import dataclass, field
+from typing import Annotated, Any
+
+from meterd.inputs.fields import Line, OneOrMore, Section, Wait, between, keyword, whole
+from meterd.modbus.pdu import MAX_REGISTERS, Function
+from meterd.profiles.point import OrderName, PointSpec
+
+PARITIES = ("none", "even", "odd")
+
+
+class SerialKeys(Section):
+    """Keys of a bus, a meter and a profile. None means "not stated here"."""
+
+    baud: Annotated[int, whole(300, 4_000_000)] | None = None
+    parity: Annotated[str, keyword(PARITIES, {name[0]: name for name in PARITIES})] | None = None
+    stop_bits: Annotated[int, whole(1, 2)] | None = None
+    data_bits: Annotated[int, whole(7, 8)] | None = None
+    timeout: Annotated[Wait, between(0.001, 20)] | None = None
+
+
+class MeterKeys(SerialKeys):
+    """Keys of a profile that a meter in the config may override."""
+
+    silence: Annotated[Wait, between(0, 10)] | None = None
+    spacing: Annotated[Wait, between(0, 3600)] | None = None
+    retries: Annotated[int, whole(0, 3)] | None = None
+    order: OrderName | None = None
+    max_registers: Annotated[int, whole(1, MAX_REGISTERS)] | None = None
+    max_gap: Annotated[int, whole(0, MAX_REGISTERS)] | None = None
+    point: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies defaults)
+
+
+class ProfileKeys(MeterKeys):
+    description: Line = ""
+    extends: Line | None = None
+    sources: str = ""
+    cautions: Annotated[tuple[str, ...], OneOrMore] = ()
+    default_points: Annotated[tuple[Line, ...], OneOrMore] | None = None
+    omit_points: Annotated[tuple[Line, ...], OneOrMore] = ()
+    point_defaults: dict[str, Any] = {}  # noqa: RUF012
+
+    functions: tuple[Annotated[int, whole(1, 127)], ...] = tuple(
+        function.value for function in Function if function not in (Function.DIAGNOSTICS, Function.IDENTIFY)
+    )
+    max_address: Annotated[int, whole(1, 255)] = 247
+    merge: bool = True
+    register_align: Annotated[int, whole(1, MAX_REGISTERS)] = 1
+    bit_align: Annotated[int, whole(1, 256)] = 1
+    order_from: Line | None = None
+    optional_byte_count: bool = False
+    high_byte_offset: Annotated[int, whole(1, 0xFFFF)] | None = None
+    identity: Line | None = None
+    sleeps_after: Wait | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Profile:
+    name: str = ""
+    keys: ProfileKeys = field(default_factory=ProfileKeys)
+    points: dict[str, PointSpec] = field(default_factory=dict)
+
+    @property
+    def default_points(self) -> tuple[str, ...]:
+        if self.keys.default_points is not None:
+            return self.keys.default_points
+        return tuple(name for name, spec in self.points.items() if not spec.action)
