@@ -1,0 +1,251 @@
+"""The one master of a line: runs the schedule, fits in commands, and reopens a lost port."""
+
+import asyncio
+import math
+from collections import deque
+from typing import NamedTuple, Protocol
+
+from meterd.bus.health import is_answer
+from meterd.bus.line import Line, Outcome
+from meterd.bus.link import Link, LinkDown
+from meterd.bus.planner import Block
+from meterd.bus.scheduler import Job, Scheduler
+from meterd.bus.serial_link import SerialLink
+from meterd.bus.tcp_link import TcpLink
+from meterd.config.site import Access, Bus
+from meterd.modbus.pdu import Request
+from meterd.modbus.replies import Cause
+
+_LONGEST_IDLE = 60.0
+_LONGEST_REOPEN_WAIT = 2.0
+_DOWN_BEFORE_OFFLINE = 2.0
+_JUNK_BEFORE_HINT = 10
+_OVERLOAD_BEFORE_REPORT = 2.0
+_CALM_BEFORE_REPORT = 600.0
+_LOAD_MEMORY = 60.0
+
+
+class Listener(Protocol):
+    def polled(self, block: Block, outcome: Outcome) -> None: ...
+
+    def meter_changed(self, meter: str, online: bool) -> None: ...
+
+    def note(self, kind: str, detail: str, meter: str = "", point: str = "") -> None: ...
+
+
+class Answer(NamedTuple):
+    """A command's outcome, with whatever followed the reply if the command asked to linger."""
+
+    outcome: Outcome
+    trailing: bytes = b""
+
+
+class _Command(NamedTuple):
+    request: Request
+    access: Access
+    linger: float
+    is_repeat: bool
+    answer: asyncio.Future[Answer]
+
+
+def link_for(bus: Bus) -> Link:
+    return TcpLink(bus.port.endpoint) if bus.port.endpoint else SerialLink(bus.port, bus.serial)
+
+
+class Master:
+    def __init__(self, bus: Bus, link: Link, listener: Listener) -> None:
+        self._link, self._listener = link, listener
+        self.line = Line(link, bus.port.framing, self._stray)
+        self.scheduler = Scheduler(link.now())
+        self.turns = 0  # grows only while the loop really goes round
+        self.port_fault: str | None = None
+        self._is_open = self._pausing = self._overload_reported = False
+        self._down_since = self._commands_from = self._reopen_wait = 0.0
+        self._balance_changed_at = self._started_at = self._busy_until = link.now()
+        self._busy = 0.0
+        self._junk_seen = 0
+        self._commands: deque[_Command] = deque()
+        self.set_bus(bus)
+
+    def set_bus(self, bus: Bus) -> None:
+        """For the same port, and only while `run` is not running."""
+        self.bus = bus
+        self._names = {meter.address: meter.name for meter in bus.meters}
+        self.scheduler.set_meters(bus.meters, self._link.now())
+
+    @property
+    def load(self) -> float:
+        """The share of the last minute or so that the line was in use."""
+        now = self._link.now()
+        remembered = _LOAD_MEMORY * -math.expm1((self._started_at - now - 1e-6) / _LOAD_MEMORY)
+        return min(1.0, self._busy * math.exp((self._busy_until - now) / _LOAD_MEMORY) / remembered)
+
+    async def ask(self, request: Request, access: Access, *, linger: float = 0.0, is_repeat: bool = False) -> Answer:
+        """Sends one request between polls, once. LinkDown if the port is not there."""
+        command = _Command(request, access, linger, is_repeat, asyncio.get_running_loop().create_future())
+        self._commands.append(command)
+        self._link.interrupt()
+        return await command.answer
+
+    def pause(self) -> None:
+        """Makes `run` return once the exchange in flight is over."""
+        self._pausing = True
+        self._link.interrupt()
+
+    def nudge(self) -> None:
+        """Makes an idle loop go round, to show that it still can."""
+        self._link.interrupt()
+
+    async def close(self) -> None:
+        self._is_open = False
+        self._fail_commands(self.port_fault or "the port was closed")
+        await self._link.close()
+
+    async def run(self) -> None:
+        while not self._pausing:
+            self.turns += 1
+            try:
+                if not self._is_open:
+                    await self._open()
+                else:
+                    await self._turn()
+            except LinkDown as error:
+                await self._down(str(error))
+        self._pausing = False
+
+    async def _open(self) -> None:
+        await self._link.open()
+        self.line.opened()
+        self._is_open = True
+        if self.port_fault:
+            self.port_fault = None
+            self._listener.note("port_open", f"{self.bus.port.name} is open")
+
+    async def _down(self, reason: str) -> None:
+        link, now = self._link, self._link.now()
+        # Gateways drop idle connections; that is a fault only if connecting again fails.
+        if not (self._is_open and self.bus.port.endpoint):
+            if self.port_fault is None:
+                self._down_since = now
+                self._listener.note("port_lost", reason)
+            elif reason != self.port_fault:
+                self._listener.note("port_fault", reason)
+            self.port_fault = reason
+        await self.close()
+        if self.port_fault and now - self._down_since >= _DOWN_BEFORE_OFFLINE:
+            for name, health in self.scheduler.health.items():
+                was_online = health.online
+                health.cut_off(reason)
+                if was_online is not False:
+                    self._changed(name, False, reason)
+        self._reopen_wait = min(max(0.05, 2 * self._reopen_wait), _LONGEST_REOPEN_WAIT)
+        if not self._pausing:
+            await link.doze(now + self._reopen_wait)
+
+    def _fail_commands(self, reason: str) -> None:
+        while self._commands:
+            if not (answer := self._commands.popleft().answer).done():
+                answer.set_exception(LinkDown(reason))
+
+    async def _turn(self) -> None:
+        now, line = self._link.now(), self.line
+        while self._commands and self._commands[0].answer.done():  # its caller has gone
+            self._commands.popleft()
+        choice = self.scheduler.next(now, line, [command.request.address for command in self._commands])
+        self._report_overload(now)
+        wake = now + _LONGEST_IDLE
+        if self._commands:
+            command = self._commands[0]
+            at = max(
+                line.spaced_until(command.request, command.access),
+                line.owed_until(command.request, command.access, may_repeat=command.is_repeat),
+            )
+            if at <= now and (now >= self._commands_from or not isinstance(choice, Job)):
+                await self._command(command, now)
+                return
+            wake = min(wake, at)
+        if isinstance(choice, Job):
+            await self._poll(choice, now)
+        else:
+            await line.listen(min(wake, choice))
+
+    async def _command(self, command: _Command, started: float) -> None:
+        outcome = await self.line.exchange(command.request, command.access)
+        until = self._link.now() + (command.linger if is_answer(outcome) else 0.0)
+        while self._link.now() < until:
+            await self.line.listen(until)
+        self._commands.popleft()
+        if not command.answer.done():
+            command.answer.set_result(Answer(outcome, self.line.take_unclaimed() if command.linger else b""))
+        now = self._used(started)
+        self.scheduler.lost(now - started)
+        self._commands_from = now + (now - started)  # a long scan leaves half the line to the polls
+
+    async def _poll(self, job: Job, started: float) -> None:
+        lost = None
+        try:
+            outcome = await self.line.exchange(job.block.request, job.block.meter.access)
+        except LinkDown as error:
+            outcome, lost = Outcome(self._link.now(), None, Cause.PORT, str(error)), error
+        meter, was_online = job.block.meter, job.health.online
+        stands = self.scheduler.done(job, outcome, started, self._used(started))
+        online = job.health.online
+        if online is not was_online and online is not None:
+            self._changed(meter.name, online, outcome.detail, announce=(was_online, online) != (None, True))
+        if stands:
+            self._listener.polled(job.block, outcome)
+            if outcome.cause and online is not False:
+                names = ", ".join(point.name for point in job.block.points[:4])
+                names += ", ..." * (len(job.block.points) > 4)
+                self._listener.note(outcome.cause, f"{job.block} ({names}): {outcome.detail}", meter.name)
+        elif not job.retries_used:
+            self._listener.note("split", f"{job.block} is now read in parts, after: {outcome.detail}", meter.name)
+        if lost:
+            raise lost
+        if is_answer(outcome):
+            self._reopen_wait = 0.0
+        elif self.bus.port.endpoint and all(health.online is False for health in self.scheduler.health.values()):
+            await self.close()  # a gateway can go deaf on one connection and serve the next
+
+    def _changed(self, meter: str, online: bool, reason: str, *, announce: bool = True) -> None:
+        address = next(address for address, name in self._names.items() if name == meter)
+        if not online:
+            self.line.forget(address)
+        if announce:
+            detail = "answering again" if online else f"address {address}: {reason}"
+            self._listener.note("online" if online else "offline", detail, meter)
+        self._listener.meter_changed(meter, online)
+
+    def _used(self, started: float) -> float:
+        now = self._link.now()
+        self._busy = self._busy * math.exp((self._busy_until - now) / _LOAD_MEMORY) + now - started
+        self._busy_until = now
+        return now
+
+    def _stray(self, address: int, cause: Cause) -> None:
+        if name := self._names.get(address):
+            self.scheduler.health[name].faults[cause] += 1
+        self._junk_seen += cause is Cause.JUNK
+        if cause is Cause.JUNK and self._junk_seen == _JUNK_BEFORE_HINT:
+            self._listener.note(
+                "line_noise",
+                f"stray bytes keep appearing on bus {self.bus.name}. They are skipped, but check the bias "
+                "resistors and the 120 ohm termination at both ends",
+            )
+
+    def _report_overload(self, now: float) -> None:
+        stretch = self.scheduler.stretch
+        if (stretch > 1.02) == self._overload_reported:
+            self._balance_changed_at = now
+        elif now - self._balance_changed_at > (
+            _CALM_BEFORE_REPORT if self._overload_reported else _OVERLOAD_BEFORE_REPORT
+        ):
+            self._overload_reported = not self._overload_reported
+            if self._overload_reported:
+                self._listener.note(
+                    "overload",
+                    f"the intervals on bus {self.bus.name} need {stretch:.0%} of the line, so all points are "
+                    f"polled {stretch:.2f} times slower; lengthen intervals or raise the baud rate",
+                )
+            else:
+                self._listener.note("overload_over", f"bus {self.bus.name} meets its intervals again")

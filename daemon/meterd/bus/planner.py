@@ -1,0 +1,149 @@
+"""Merges a meter's points into the requests that take the least line time."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+from typing import NamedTuple
+
+from meterd.config.site import Bus, Meter, Point
+from meterd.modbus import pdu
+from meterd.modbus.pdu import Request, Table
+
+# What a meter is taken to need before it answers. The scheduler measures the truth.
+TURNAROUND = 0.01
+_RTU_BYTES_AROUND_DATA = 8 + 5
+
+
+class Span(NamedTuple):
+    """Addresses that are read together or not at all."""
+
+    table: Table
+    start: int
+    end: int
+    points: tuple[Point, ...]
+
+    @property
+    def odd_size(self) -> int | None:
+        """The reply's size, where the meter sends more than two bytes for an address."""
+        size = max(point.codec.size for point in self.points)
+        return size if size > 2 * (self.end - self.start) else None
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Block:
+    """One request of the plan."""
+
+    meter: Meter
+    spans: tuple[Span, ...]
+    interval: float
+    request: Request
+    points: tuple[Point, ...]
+
+    @classmethod
+    def of(cls, meter: Meter, spans: Sequence[Span], interval: float) -> "Block":
+        first = spans[0]
+        request = pdu.read(meter.address, first.table, first.start, spans[-1].end - first.start, first.odd_size)
+        return cls(meter, tuple(spans), interval, request, tuple(p for span in spans for p in span.points))
+
+    @property
+    def cost(self) -> float:
+        return line_time(self.meter, self.request.data_size)
+
+    def __str__(self) -> str:
+        first, last = self.spans[0].start, self.spans[-1].end - 1
+        return f"{self.spans[0].table} {first}" + (f"-{last}" if last > first else "")
+
+    def bytes_of(self, point: Point, data: bytes) -> bytes:
+        index = (point.spec.register or 0) - self.spans[0].start
+        if self.spans[0].table.holds_bits:
+            return bytes([0, data[index // 8] >> index % 8 & 1])
+        return data[2 * index : 2 * index + point.codec.size]
+
+    def halves(self) -> list["Block"]:
+        """Cut at the widest hole, which is likeliest to be refused; without holes, in the middle."""
+        holes = [after.start - before.end for before, after in pairwise(self.spans)]
+        cut = 1 + max(range(len(holes)), key=lambda i: (holes[i], -abs(2 * (i + 1) - len(self.spans))))
+        return [Block.of(self.meter, part, self.interval) for part in (self.spans[:cut], self.spans[cut:])]
+
+
+def line_time(meter: Meter, data_size: int) -> float:
+    # The floor makes the shorter of two plans win over TCP too, where bytes take no time.
+    per_byte = max(meter.access.char_time, 1e-7)
+    return (_RTU_BYTES_AROUND_DATA + data_size) * per_byte + TURNAROUND + meter.access.gap
+
+
+def plan(meter: Meter) -> list[Block]:
+    """The meter's requests, in the order that they are polled."""
+    groups: dict[float, list[Point]] = {}
+    polled = [point for point in meter.points.values() if point.formula is None]
+    for point in sorted(polled, key=lambda point: (point.is_selector, point.interval)):
+        interval = point.interval
+        if point.is_selector and groups:
+            # A selector is read with every poll if that takes no further request.
+            fastest = min(groups)
+            with_it = cheapest(meter, [*groups[fastest], point], fastest)
+            if fastest < interval and len(with_it) == len(cheapest(meter, groups[fastest], fastest)):
+                interval = fastest
+        groups.setdefault(interval, []).append(point)
+    return [block for interval in sorted(groups) for block in cheapest(meter, groups[interval], interval)]
+
+
+def cheapest(meter: Meter, points: Iterable[Point], interval: float) -> list[Block]:
+    blocks: list[Block] = []
+    for _, same_table in groupby(spans_of(meter, points), key=lambda span: span.table):
+        spans = list(same_table)
+        # best[n] is the cost of the first n spans, and where their last request starts.
+        best: list[tuple[float, int]] = [(0.0, 0)]
+        for last, span in enumerate(spans):
+            options = []
+            for first in range(last, -1, -1):
+                if first < last and not _may_join(meter, spans[first], spans[first + 1], span):
+                    break
+                size = span.table.data_size(span.end - spans[first].start)
+                options.append((best[first][0] + line_time(meter, size), first))
+            best.append(min(options))
+        chosen, end = [], len(spans)
+        while end:
+            chosen.append(Block.of(meter, spans[best[end][1] : end], interval))
+            end = best[end][1]
+        blocks += reversed(chosen)
+    return blocks
+
+
+def _may_join(meter: Meter, span: Span, following: Span, last: Span) -> bool:
+    keys = meter.keys
+    limit = keys.max_registers or pdu.MAX_REGISTERS
+    return (
+        keys.merge
+        and following.start - span.end <= (keys.max_gap or 0)
+        and last.end - span.start <= (16 * limit if span.table.holds_bits else limit)
+        and not (span.odd_size or following.odd_size)
+    )
+
+
+def spans_of(meter: Meter, points: Iterable[Point]) -> list[Span]:
+    """In order, with points that lie within another's addresses joined to it."""
+    separate = []
+    for point in points:
+        table, start = point.spec.table or Table.HOLDING, point.spec.register or 0
+        align = meter.keys.bit_align if table.holds_bits else meter.keys.register_align
+        end = start + point.codec.registers
+        separate.append(Span(table, start - start % align, min(end + -end % align, 0x10000), (point,)))
+    spans: list[Span] = []
+    for span in sorted(separate, key=lambda span: (span.table, span.start, -span.end)):
+        if spans and spans[-1].table is span.table and span.end <= spans[-1].end:
+            spans[-1] = spans[-1]._replace(points=spans[-1].points + span.points)
+        else:
+            spans.append(span)
+    return spans
+
+
+def planned_load(bus: Bus) -> float:
+    """The share of the line that the intervals need. Points polled back to back take what is left."""
+    blocks = [block for meter in bus.meters for block in plan(meter) if block.interval]
+    load = sum(block.cost / block.interval for block in blocks)
+    if blocks:
+        # In each round, one more long silence follows the last of the meters that need it.
+        slowest = max(blocks, key=lambda block: (block.meter.access.gap, -block.interval))
+        load += (slowest.meter.access.gap - min(b.meter.access.gap for b in blocks)) / slowest.interval
+    return load

@@ -1,0 +1,223 @@
+"""Decides which request goes next. It has no clock and no I/O: time comes in as an argument.
+
+Polls fall due on a fixed grid, and the earliest deadline goes first. The grid lives on a clock of its own,
+which runs slow by the factor that the line is overloaded, so that every point slows alike.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+from meterd.bus.health import Health, is_answer
+from meterd.bus.line import Outcome
+from meterd.bus.planner import Block, plan
+from meterd.config.site import Access, Meter
+from meterd.modbus.pdu import REFUSALS_OF_RANGE, ExceptionCode, Request
+
+_PROBE_SHARE = 0.04
+_BACK_TO_BACK_SHARE = 0.1  # the least that "0s" points get beside timed ones
+_SHARE_MEMORY = 30.0  # seconds over which time lost to faults is averaged
+_LONGEST_REFUSAL_WAIT = 300.0
+_MISSES_MEANING_REFUSAL = 4
+
+
+class Holds(Protocol):
+    def spaced_until(self, request: Request, access: Access) -> float: ...
+
+    def owed_until(self, request: Request, access: Access, *, may_repeat: bool = False) -> float: ...
+
+
+@dataclass(slots=True, eq=False)
+class Job:
+    block: Block
+    health: Health
+    due: float  # on the grid's clock
+    not_before: float = 0.0
+    started_at: float = 0.0
+    cost: float | None = None
+    answered: bool = False
+    misses: int = 0
+    refusals: int = 0
+    retries_used: int = 0
+
+    @property
+    def selects(self) -> bool:
+        return all(point.is_selector for point in self.block.points)
+
+    @property
+    def deadline(self) -> float:
+        """Values wait for their unit, and a meter woken by one request soon sleeps again: those go first."""
+        if self.retries_used:
+            return -math.inf
+        return self.due if self.selects else self.due + self.block.interval
+
+
+class Scheduler:
+    def __init__(self, now: float) -> None:
+        self.health: dict[str, Health] = {}
+        self.stretch = 1.0
+        self._meters: dict[str, Meter] = {}
+        self._jobs: list[Job] = []
+        self._now = self._rated_at = self._last_end = now
+        self._grid = 0.0
+        self._last_gap = 0.0
+        self._lost_share = 0.0
+        self._probes_from = self._back_to_back_from = 0.0
+
+    def set_meters(self, meters: Iterable[Meter], now: float) -> None:
+        """Meters that have not changed keep their place in the schedule, and what was learned of them."""
+        self._advance(now)
+        before, jobs = self._meters, []
+        self._meters = {meter.name: meter for meter in meters}
+        self.health = {name: self.health.get(name) or Health() for name in self._meters}
+        for name, meter in self._meters.items():
+            if before.get(name) == meter:
+                jobs += [job for job in self._jobs if job.block.meter.name == name]
+            else:
+                self.health[name].probe_at, self.health[name].probe_is_free = now, True
+                jobs += [Job(block, self.health[name], self._grid) for block in plan(meter)]
+        self._jobs = jobs
+
+    def _advance(self, now: float) -> None:
+        self._grid += (now - self._now) / self.stretch
+        self._now = now
+        if now >= self._rated_at + 0.25:
+            self._lost_share *= math.exp((self._rated_at - now) / _SHARE_MEMORY)
+            self._rated_at = now
+            living = [job for job in self._jobs if job.health.online is not False and not job.refusals]
+            load = sum((job.cost or 0) / job.block.interval for job in living if job.block.interval)
+            reserved = _BACK_TO_BACK_SHARE * any(not job.block.interval for job in living)
+            self.stretch = max(1.0, load / max(0.25, 1 - reserved - self._lost_share))
+
+    def next(self, now: float, holds: Holds, wanted: Iterable[int] = ()) -> Job | float:
+        """A job to run now, or the time to ask again. Others wait to talk to the `wanted` addresses."""
+        self._advance(now)
+        wake, blocked = math.inf, set(wanted)
+        candidates, probe = [], self._probe(now)
+        if probe:
+            candidates.append(probe)
+        for job in self._jobs:
+            if job.health.online is not False:
+                at = max(job.not_before, now + (job.due - self._grid) * self.stretch)
+                candidates.append((at, job))
+
+        ready = []
+        for at, job in candidates:
+            if at <= now + 1e-6:
+                request, access = job.block.request, job.block.meter.access
+                if (owed := holds.owed_until(request, access, may_repeat=True)) > now:
+                    blocked.add(request.address)
+                if (at := max(owed, holds.spaced_until(request, access))) <= now:
+                    ready.append(job)
+                    continue
+            wake = min(wake, at)
+        # A repeat renews its meter's debt, and would keep whatever waits for that debt waiting for ever.
+        for job in [job for job in ready if job.block.meter.address in blocked and not job.retries_used]:
+            if (owed := holds.owed_until(job.block.request, job.block.meter.access)) > now:
+                ready.remove(job)
+                wake = min(wake, owed)
+        return self._choose(ready, now) if ready else wake
+
+    def _probe(self, now: float) -> tuple[float, Job] | None:
+        offline = [health for health in self.health.values() if health.online is False]
+        if not offline:
+            return None
+        # With nobody alive there is no one to keep the line for.
+        not_before = self._probes_from if len(offline) < len(self.health) else 0.0
+
+        def probe_time(health: Health) -> tuple[float, float]:
+            return max(health.probe_at, 0.0 if health.probe_is_free else not_before), health.probe_at
+
+        jobs = [job for job in self._jobs if job.health.online is False]
+        # Fewest misses first, so that probes move on from a request that the meter never answers.
+        job = min(
+            jobs,
+            key=lambda j: (probe_time(j.health), not j.retries_used, j.misses, j.block.cost),
+            default=None,
+        )
+        return (now if job.retries_used else probe_time(job.health)[0], job) if job else None
+
+    def _choose(self, ready: list[Job], now: float) -> Job:
+        if ready[0].health.online is False:
+            return ready[0]
+        timed = [job for job in ready if job.block.interval]
+        if len(timed) < len(ready) and (not timed or now >= self._back_to_back_from):
+            untimed = (job for job in ready if not job.block.interval)
+            return min(untimed, key=lambda job: (not job.retries_used, job.started_at))
+        urgent = min(timed, key=lambda job: job.deadline)
+        if urgent.block.meter.access.gap < self._last_gap and now < self._last_end + self._last_gap:
+            # A long silence is due anyway; another meter that needs one gets it free, if nothing is made late.
+            slack = (urgent.deadline - self._grid) * self.stretch - urgent.block.cost
+            sharing = [job for job in timed if job.block.meter.access.gap >= self._last_gap]
+            if sharing and slack > sum(job.block.cost for job in sharing):
+                return min(sharing, key=lambda job: job.deadline)
+        return urgent
+
+    def lost(self, seconds: float) -> None:
+        """Line time that went to something other than answered polls."""
+        self._lost_share += seconds / _SHARE_MEMORY
+
+    def done(self, job: Job, outcome: Outcome, started: float, now: float) -> bool:
+        """Whether the outcome stands: it does not where the request is repeated or split at once."""
+        health, keys = job.health, job.block.meter.keys
+        was_offline, answered = health.online is False, is_answer(outcome)
+        self._last_end, self._last_gap = now, job.block.meter.access.gap
+        if not answered:
+            self.lost(now - started)
+            if was_offline:
+                self._probes_from = started + (now - started) / _PROBE_SHARE
+            if job.retries_used < (keys.retries or 0):
+                job.retries_used += 1
+                return False
+        job.retries_used = 0
+        health.record(outcome)
+        if was_offline and answered:
+            self._revive(job)
+        job.misses = 0 if answered else job.misses + 1
+        # Some meters keep quiet where they should refuse.
+        ignored = not job.answered and job.misses >= _MISSES_MEANING_REFUSAL and health.online is True
+        if (ignored or outcome.exception in REFUSALS_OF_RANGE) and len(job.block.spans) > 1:
+            at = self._jobs.index(job)
+            self._jobs[at : at + 1] = [Job(half, health, job.due) for half in job.block.halves()]
+            return False
+        if outcome.data is not None:
+            sample = now - started
+            # One stall of the machine must not look like an overloaded line.
+            job.cost = sample if job.cost is None else job.cost + (min(sample, 2 * job.cost) - job.cost) / 4
+            job.answered, job.refusals = True, 0
+        elif ignored or outcome.exception in (ExceptionCode.ILLEGAL_FUNCTION, *REFUSALS_OF_RANGE):
+            job.refusals += 1
+        self._reschedule(job, started, now, failed=outcome.data is None)
+        return True
+
+    def _reschedule(self, job: Job, started: float, now: float, *, failed: bool) -> None:
+        interval, job.started_at = job.block.interval, started
+        if not interval:
+            self._back_to_back_from = started + (now - started) / _BACK_TO_BACK_SHARE
+            job.not_before = now + 0.001  # readings are timed to the millisecond
+        elif failed and job.selects:
+            job.not_before = now + min(interval / 10, 5.0)  # stays due: values are waiting for it
+        else:
+            # Slots that were missed are dropped, never made up in a burst.
+            job.due += interval * max(1, math.floor((self._grid - job.due) / interval) + 1)
+            job.not_before = started + interval / 2
+        if job.refusals > 1:  # one refusal can be noise
+            wait = min(2.0 ** min(job.refusals - 2, 16), _LONGEST_REFUSAL_WAIT)
+            job.not_before = max(job.not_before, now + wait)
+
+    def _revive(self, probe: Job) -> None:
+        """Rejoins the grid, with everything due at once."""
+        for job in self._jobs:
+            if job.health is probe.health and job.block.interval:
+                job.due += job.block.interval * math.floor((self._grid - job.due) / job.block.interval)
+        self.reread_selectors(probe.block.meter.name)
+
+    def reread_selectors(self, meter: str) -> None:
+        specs = self._meters[meter].specs
+        selectors = {spec.unit_from for spec in specs.values()} | {self._meters[meter].keys.order_from}
+        for job in self._jobs:
+            if job.block.meter.name == meter and any(point.name in selectors for point in job.block.points):
+                job.not_before = 0.0
+                if job.due > self._grid:
+                    job.due -= job.block.interval
