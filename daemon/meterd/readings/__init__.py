@@ -1,0 +1,1 @@
+"""Raw values to readings: scaling, units, validity, totals, formulas and alarms."""

@@ -1,0 +1,41 @@
+"""Decides when each formula is worked out: once a round, after the last of its fastest inputs."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from meterd.bus.planner import plan
+from meterd.config.formula import Reference
+from meterd.config.site import Meter
+
+
+class Derivation(NamedTuple):
+    rank: int  # a formula ranks after those that it uses
+    target: Reference
+    least_wait: float  # for a formula wanted less often than its inputs come
+
+
+def derivations(meters: Mapping[str, Meter]) -> dict[Reference, list[Derivation]]:
+    """For each polled point, the formulas that follow it."""
+    polling_order = sorted(meters.values(), key=lambda meter: meter.access.gap)
+    polled = [(meter.name, p.name) for meter in polling_order for block in plan(meter) for p in block.points]
+    priority = {
+        (meter, point): (-meters[meter].points[point].interval, place) for place, (meter, point) in enumerate(polled)
+    }
+    drivers: dict[Reference, Reference] = {}
+
+    def driver_of(reference: Reference) -> Reference:
+        formula = meters[reference[0]].points[reference[1]].formula
+        if formula is None:
+            return reference
+        if reference not in drivers:
+            drivers[reference] = max(map(driver_of, formula.inputs), key=priority.__getitem__)
+        return drivers[reference]
+
+    for meter in meters.values():
+        for name in meter.points:
+            driver_of((meter.name, name))
+    following: dict[Reference, list[Derivation]] = {}
+    for rank, (target, driver) in enumerate(drivers.items()):
+        wanted, given = (meters[meter].points[point].interval for meter, point in (target, driver))
+        following.setdefault(driver, []).append(Derivation(rank, target, (wanted - given / 2) * (wanted > given)))
+    return following

@@ -1,0 +1,97 @@
+"""From a point's bytes to its value, and back for writing."""
+
+import math
+from decimal import Decimal, localcontext
+
+from meterd import units
+from meterd.config.site import Point
+from meterd.modbus.codecs import BadValue, Order, Text
+from meterd.model import Value
+from meterd.profiles.point import PointSpec
+
+
+class Rejected(Exception):
+    """Why a point has no value, with the offending one if there is any."""
+
+    def __init__(self, reason: str, value: Value | None = None) -> None:
+        super().__init__(reason)
+        self.value = value
+
+
+def as_decimal(value: int | float) -> Decimal:
+    return Decimal(repr(value))
+
+
+def order_of(point: Point, meter_order: Order) -> Order:
+    if point.spec.table and point.spec.table.holds_bits:
+        return Order.ABCD
+    # A meter's word order is for numbers; text still runs from its first register on.
+    return point.spec.order or (meter_order.within_words if isinstance(point.codec, Text) else meter_order)
+
+
+def decode(point: Point, wire: bytes, meter_order: Order) -> Value:
+    """The scaled and checked value, in the meter's own unit."""
+    spec = point.spec
+    data = order_of(point, meter_order).apply(wire)
+    try:
+        raw = point.codec.decode(data)
+    except BadValue as error:
+        raise Rejected(str(error)) from None
+    for mark in spec.invalid:
+        same_bits = mark == int(mark) and int(mark) % (1 << 8 * len(data)) == int.from_bytes(data)
+        if same_bits or (not isinstance(raw, str) and as_decimal(raw) == mark):
+            raise Rejected(f'0x{data.hex().upper()} is marked invalid ("not available")', raw)
+    return raw if isinstance(raw, str) else scale_and_check(spec, raw)
+
+
+def scale_and_check(spec: PointSpec, raw: int | float | Decimal) -> int | float:
+    if isinstance(raw, Decimal) or spec.scale != 1 or spec.offset:
+        with localcontext(prec=50):
+            exact = (raw if isinstance(raw, Decimal) else as_decimal(raw)) * spec.scale + spec.offset
+        is_count = isinstance(raw, int) and spec.scale == int(spec.scale) and spec.offset == int(spec.offset)
+        # Beyond 2**53 only an integer stays exact.
+        raw = int(exact) if is_count or (2**53 < abs(exact) < 2**64 and exact == int(exact)) else float(exact)
+    if not abs(raw) < math.inf or abs(raw) > 1e308:
+        raise Rejected("too large for a number")
+    if spec.min is not None and as_decimal(raw) < spec.min:
+        raise Rejected(f"{raw} is below min ({spec.min})", raw)
+    if spec.max is not None and as_decimal(raw) > spec.max:
+        raise Rejected(f"{raw} is above max ({spec.max})", raw)
+    return raw + 0  # turns -0.0 into 0.0
+
+
+def in_wanted_unit(spec: PointSpec, value: Value, unit: str) -> tuple[Value, str]:
+    if spec.convert_to is None or isinstance(value, str):
+        return value, unit
+    try:
+        return units.convert(value, unit, spec.convert_to), spec.convert_to
+    except (ValueError, OverflowError) as error:
+        raise Rejected(f"cannot convert to {spec.convert_to}: {error}", value) from None
+
+
+def unit_for_code(selector: PointSpec, code: Value) -> str:
+    """A code that the profile lacks becomes the label itself: the reading is kept, and nothing is guessed."""
+    unit = selector.meaning_of(code)
+    return f"unit code {code}" if unit is None else unit
+
+
+def revealed_order(probe: Point, wire: bytes, assumed: Order) -> Order:
+    """The order that puts the probe's value within its limits; `assumed` where that does not tell."""
+    for order in (assumed, *Order):
+        try:
+            decode(probe, wire, order)
+        except Rejected:
+            continue
+        return order
+    return assumed
+
+
+def encode(point: Point, value: Decimal | str, meter_order: Order) -> bytes:
+    """The bytes on the wire for a value in the meter's own unit. BadValue if it does not fit."""
+    spec, codec = point.spec, point.codec
+    if isinstance(codec, Text):
+        data = codec.encode_text(str(value))
+    else:
+        number = Decimal(value)
+        data = codec.encode((number - spec.offset) / spec.scale if spec.scale != 1 or spec.offset else number)
+    return order_of(point, meter_order).apply(data)
