@@ -1,0 +1,80 @@
+"""One point's history, reduced to what a chart can show. Peaks survive, and so do gaps."""
+
+import math
+import sqlite3
+import statistics
+from itertools import pairwise
+from typing import Any
+
+from meterd.history.database import HOUR_MS
+from meterd.history.queries import DAY_MS
+
+_LONGEST_RAW_SPAN_MS = 2 * DAY_MS + HOUR_MS
+_NEIGHBOURS = 5
+_POINT = "meter = :meter AND point = :point AND unit = :unit AND ts_ms >= :since AND ts_ms < :until"
+_FROM_READINGS = f"""
+    SELECT min(ts_ms), max(ts_ms), min(value), avg(value), max(value) FROM readings
+    WHERE {_POINT} AND typeof(value) <> 'text' GROUP BY ts_ms / :width ORDER BY 1
+"""
+_FROM_HOURS = f"""
+    SELECT min(ts_ms), max(last_ms), min(min), total(sum) / sum(count), max(max) FROM hour_parts
+    WHERE {_POINT} AND typeof(max) <> 'text' GROUP BY ts_ms / :width ORDER BY 1
+"""
+
+
+def _parameters(db: sqlite3.Connection, meter: str, point: str, since_ms: int, until_ms: int) -> dict[str, Any]:
+    """In the point's present unit: values in another cannot share its axis. LookupError for an unknown point."""
+    row = db.execute("SELECT unit FROM latest WHERE meter = ? AND point = ?", (meter, point)).fetchone()
+    if row is None:
+        raise LookupError(f"the history has no readings of {meter}.{point}")
+    return {"meter": meter, "point": point, "unit": row[0], "since": since_ms, "until": until_ms}
+
+
+def series(
+    db: sqlite3.Connection, meter: str, point: str, since_ms: int, until_ms: int, buckets: int
+) -> dict[str, Any]:
+    """`runs` are unbroken stretches of [ts_ms, min, mean, max]."""
+    parameters = _parameters(db, meter, point, since_ms, until_ms)
+    width = math.ceil((until_ms - since_ms) / buckets)
+    if until_ms - since_ms > _LONGEST_RAW_SPAN_MS or _reaches_pruned_time(db, parameters):
+        width = math.ceil(width / HOUR_MS) * HOUR_MS
+        rows = db.execute(_FROM_HOURS, parameters | {"width": width, "since": since_ms // HOUR_MS * HOUR_MS}).fetchall()
+    else:
+        rows = db.execute(_FROM_READINGS, parameters | {"width": width}).fetchall()
+    return {"meter": meter, "point": point, "unit": parameters["unit"], "bucket_ms": width, "runs": _runs(rows, width)}
+
+
+def _reaches_pruned_time(db: sqlite3.Connection, parameters: dict[str, Any]) -> bool:
+    sql = """SELECT 1 FROM series CROSS JOIN rollups ON series = id AND hour_ms >= :since AND hour_ms < :until
+             WHERE meter = :meter AND point = :point AND segment < (SELECT seq FROM pruned)"""
+    return db.execute(sql, parameters).fetchone() is not None
+
+
+def _runs(rows: list[Any], width: int) -> list[list[list[float]]]:
+    """A gap is judged by the spacing around it, since a point's interval can change over the years."""
+    pauses = [after[0] - before[1] for before, after in pairwise(rows)]
+    runs: list[list[list[float]]] = []
+    for index, (first_ms, last_ms, low, mean, high) in enumerate(rows):
+        if index == 0 or (pauses[index - 1] > width and _is_unusual(pauses, index - 1)):
+            runs.append([])
+        runs[-1].append([(first_ms + last_ms) // 2, low, float(f"{mean:.10g}"), high])
+    return runs
+
+
+def _is_unusual(pauses: list[int], index: int) -> bool:
+    sides = pauses[max(0, index - _NEIGHBOURS) : index], pauses[index + 1 : index + 1 + _NEIGHBOURS]
+    return pauses[index] > 2.5 * max((statistics.median_low(side) for side in sides if side), default=0)
+
+
+def consumption(
+    db: sqlite3.Connection, meter: str, point: str, since_ms: int, until_ms: int, every_ms: int, utc_offset_ms: int
+) -> dict[str, Any]:
+    """`periods` are [ts_ms, consumption], for hours or for days that begin at the viewer's midnight."""
+    parameters = _parameters(db, meter, point, since_ms, until_ms) | {"every": every_ms, "offset": utc_offset_ms}
+    parameters["since"] -= (since_ms + utc_offset_ms) % every_ms
+    periods = db.execute(
+        f"""SELECT (ts_ms + :offset) / :every * :every - :offset AS start, round(total(used), 6) FROM hour_parts
+            WHERE {_POINT} AND used IS NOT NULL GROUP BY start ORDER BY start""",
+        parameters,
+    ).fetchall()
+    return {"meter": meter, "point": point, "unit": parameters["unit"], "every_ms": every_ms, "periods": periods}

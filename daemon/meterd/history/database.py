@@ -1,0 +1,128 @@
+"""The one writing connection."""
+
+import contextlib
+import sqlite3
+from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import aiosqlite
+
+from meterd.history import files
+from meterd.model import Value
+
+HOUR_MS = 3_600_000
+_Parameters = Sequence[Any] | Mapping[str, Any]
+_SETTINGS = """
+    PRAGMA synchronous = FULL;  -- NORMAL could lose half an hour to a power cut
+    PRAGMA secure_delete = OFF;
+    PRAGMA temp_store = MEMORY;
+    PRAGMA cache_size = -1000;
+    PRAGMA journal_size_limit = 8000000;
+"""
+
+NEXT_SEQ = """
+    SELECT max(
+        coalesce((SELECT max(seq) + 1 FROM recent), 0),
+        coalesce((SELECT first_seq + count FROM segments ORDER BY first_seq DESC LIMIT 1), 0),
+        (SELECT seq FROM pruned))
+"""
+NEXT_EVENT = "SELECT coalesce(max(id), 0) + 1 FROM log"
+
+
+def storable(value: Value | None) -> Value | None:
+    """SQLite's integers end at 2**63; a larger count stays exact as its digits."""
+    return str(value) if isinstance(value, int) and not -(2**63) <= value < 2**63 else value
+
+
+def consumed(before: Value | None, after: Value) -> int | float:
+    """What a total counted between two readings.
+
+    After a fall to near zero it has counted up from zero. After any other fall, as when a used meter is
+    fitted, nothing can be said.
+    """
+    if before is None:
+        return 0
+    try:
+        before, after = (int(value) if isinstance(value, str) else value for value in (before, after))
+    except ValueError:  # the point held text before it became a total
+        return 0
+    if after >= before:
+        return after - before if after - before < 2**53 else float(after - before)
+    return after if 0 <= after <= before / 5 else 0
+
+
+class Database:
+    def __init__(self, connection: aiosqlite.Connection, path: Path) -> None:
+        self._connection, self.path = connection, path
+        self._inode = path.stat().st_ino
+        self.is_new = False
+
+    @classmethod
+    async def open(cls, path: Path) -> "Database":
+        """The caller holds the lock."""
+        files.inspect(path)
+        files.create(path)
+        database = cls(await aiosqlite.connect(path, isolation_level=None, timeout=1.0), path)
+        try:
+            await database._prepare()
+        except BaseException:
+            await database._connection.close()  # its thread would keep the process alive
+            raise
+        return database
+
+    async def _prepare(self) -> None:
+        await self._connection.executescript(f"{_SETTINGS} PRAGMA journal_mode = WAL;")
+        await self._connection.create_function("consumed", 2, consumed, deterministic=True)
+        self.is_new = await self.value("PRAGMA application_id") != files.APPLICATION_ID
+        if self.is_new:
+            schema = (Path(__file__).parent / "schema.sql").read_text(encoding="utf-8")
+            marks = f"PRAGMA application_id = {files.APPLICATION_ID}; PRAGMA user_version = {files.FORMAT};"
+            await self._connection.executescript(f"BEGIN IMMEDIATE; {schema} {marks} COMMIT;")
+
+    @property
+    def was_moved(self) -> bool:
+        """Writes to a file that has been deleted or replaced would succeed, and be lost."""
+        try:
+            return self.path.stat().st_ino != self._inode
+        except FileNotFoundError:
+            return True
+
+    async def rows(self, sql: str, parameters: _Parameters = ()) -> list[Any]:
+        return list(await self._connection.execute_fetchall(sql, parameters))
+
+    async def value(self, sql: str, parameters: _Parameters = ()) -> Any:
+        """The first column of the first row, or None."""
+        rows = await self.rows(sql, parameters)
+        return rows[0][0] if rows else None
+
+    async def many(self, sql: str, rows: Iterable[_Parameters]) -> None:
+        await (await self._connection.executemany(sql, rows)).close()
+
+    @contextlib.asynccontextmanager
+    async def transaction(self) -> AsyncIterator[None]:
+        await self.rows("BEGIN IMMEDIATE")
+        try:
+            yield
+            await self._connection.commit()
+        except BaseException:
+            with contextlib.suppress(sqlite3.Error):
+                await self._connection.rollback()
+            raise
+
+    async def close(self) -> None:
+        """Leaves the -wal and -shm files, which a reader who cannot write in the folder needs.
+
+        SQLite removes them when the last connection closes, unless that one is read-only.
+        """
+        keeper = None
+        try:
+            with contextlib.suppress(sqlite3.Error):
+                if not self.was_moved:
+                    await self.rows("PRAGMA wal_checkpoint(TRUNCATE)")
+                    keeper = sqlite3.connect(files.read_only_uri(self.path), uri=True, timeout=1.0)
+                    keeper.execute("PRAGMA user_version").fetchall()
+        finally:
+            await self._connection.close()
+            if keeper:
+                keeper.close()

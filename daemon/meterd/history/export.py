@@ -1,0 +1,38 @@
+"""Readings as CSV and JSON, the same wherever they leave meterd."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from meterd.model import Event, Reading
+
+READING_COLUMNS = ("time", "ts_ms", "meter", "point", "value", "unit")
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula; the apostrophe keeps it text."""
+    is_risky = isinstance(cell, str) and (cell[:1] in ("\t", "\r") or cell.lstrip()[:1] in ("=", "+", "-", "@"))
+    return f"'{cell}" if is_risky else cell
+
+
+def csv_lines(rows: Iterable[Sequence[Any]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([_inert(cell) for cell in row] for row in rows)
+    return text.getvalue()
+
+
+def reading_row(reading: Reading) -> tuple[Any, ...]:
+    """In the order of READING_COLUMNS."""
+    return (reading.time, *reading[:5])
+
+
+def reading_json(reading: Reading) -> dict[str, Any]:
+    return dict(zip(READING_COLUMNS, reading_row(reading), strict=True), gateway=reading.gateway)
+
+
+def event_json(event: Event) -> dict[str, Any]:
+    fields = event._asdict()
+    if not event.gateway:
+        del fields["gateway"]
+    return {"time": event.time} | fields

@@ -1,0 +1,180 @@
+"""Appends batches of readings and events, each in one transaction."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from meterd.history.clock import ClockState
+from meterd.history.database import NEXT_EVENT, NEXT_SEQ, Database, consumed, storable
+from meterd.history.timeline import Note, record_clock
+from meterd.model import Event, Reading, Value
+
+
+class Position(NamedTuple):
+    """A place in commit order: the next reading and the next event."""
+
+    seq: int = 1
+    event: int = 1
+
+
+@dataclass(slots=True)
+class Batch:
+    """`in_doubt` marks one that may have been stored before, in whole or in part."""
+
+    clock: ClockState
+    readings: list[Reading] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    in_doubt: bool = False
+
+
+class _Series(NamedTuple):
+    id: int
+    unit: str
+    counter: bool
+    last_value: Value | None
+
+
+class Store:
+    def __init__(self, db: Database) -> None:
+        self.db = db
+        self.end = Position()
+        self.cursors: dict[str, Position] = {}
+        self._current: dict[tuple[str, str], _Series] = {}
+        self._clock: ClockState | None = None
+
+    @classmethod
+    async def open(cls, path: Path) -> "Store":
+        store = cls(await Database.open(path))
+        try:
+            await store._load()
+        except BaseException:
+            await store.db.close()
+            raise
+        return store
+
+    async def _load(self) -> None:
+        db = self.db
+        self.end = Position(await db.value(NEXT_SEQ), await db.value(NEXT_EVENT))
+        self.cursors = {sink: Position(*rest) for sink, *rest in await db.rows("SELECT * FROM cursors")}
+        rows = await db.rows("SELECT meter, point, id, unit, counter, value FROM series JOIN newest ON series = id")
+        self._current = {(meter, point): _Series(*rest) for meter, point, *rest in rows}
+
+    async def latest(self) -> list[Reading]:
+        rows = await self.db.rows(
+            "SELECT ts_ms, meter, point, value, unit, counter FROM series JOIN newest ON series = id"
+        )
+        return [as_reading(row) for row in rows]
+
+    async def raised_alarms(self) -> list[Event]:
+        rows = await self.db.rows(f"SELECT {EVENT_COLUMNS} FROM log WHERE id IN (SELECT event FROM raised)")
+        return [Event(*row) for row in rows]
+
+    async def write(self, batch: Batch, cursors: Mapping[str, Position] | None = None) -> list[Note]:
+        """All or nothing. Returns what it noticed about the clock."""
+        db, notes = self.db, []
+        moved = {sink: position for sink, position in (cursors or {}).items() if self.cursors.get(sink) != position}
+        if not (batch.readings or batch.events or moved or batch.clock != self._clock):
+            return []
+        async with db.transaction():
+            readings, events = await self._not_yet_stored(batch) if batch.in_doubt else (batch.readings, batch.events)
+            if batch.clock != self._clock:
+                first_ms = readings[0].ts_ms if readings else events[0].ts_ms if events else None
+                notes = await record_clock(db, batch.clock, first_ms)
+            # Read afresh, in case a commit that reported failure took effect after all.
+            end = Position(*(await db.rows(f"SELECT ({NEXT_SEQ}), ({NEXT_EVENT})"))[0])
+            current = await self._append_readings(readings, end.seq)
+            await self._append_events(events, end.event)
+            if moved:
+                await db.many("REPLACE INTO cursors VALUES (?, ?, ?)", [(sink, *at) for sink, at in moved.items()])
+        self._current |= current
+        self.cursors |= moved
+        self._clock, self.end = batch.clock, Position(end.seq + len(readings), end.event + len(events))
+        return notes
+
+    async def _append_readings(self, readings: list[Reading], first_seq: int) -> dict[tuple[str, str], _Series]:
+        changed: dict[tuple[str, str], _Series] = {}
+        rows = []
+        for ts_ms, meter, point, value, unit, counter, _ in readings:
+            series = changed.get((meter, point)) or self._current.get((meter, point))
+            if series is None or series.unit != unit or series.counter != counter:
+                series = await self._switch_series(meter, point, unit, counter, series)
+            used = consumed(series.last_value, value) if counter else None
+            changed[meter, point] = _Series(series.id, unit, counter, value)
+            rows.append((ts_ms, series.id, storable(value), used))
+        if not rows:
+            return changed
+        last_rows = {row[1]: row for row in rows}
+        # In this order, a segment can tell each row's seq without storing it.
+        rows.sort(key=lambda row: row[:2])
+        await self.db.many(
+            "INSERT INTO recent (seq, ts_ms, series, value, used) VALUES (?, ?, ?, ?, ?)",
+            [(seq, *row) for seq, row in enumerate(rows, first_seq)],
+        )
+        await self.db.many(
+            "REPLACE INTO newest (seq, ts_ms, series, value) VALUES (?, ?, ?, ?)",
+            [(first_seq, *last_rows[series.id][:3]) for series in changed.values()],
+        )
+        return changed
+
+    async def _switch_series(self, meter: str, point: str, unit: str, counter: bool, old: _Series | None) -> _Series:
+        key = (meter, point, unit)
+        await self.db.rows(
+            """INSERT INTO series VALUES (NULL, ?, ?, ?, ?)
+               ON CONFLICT (meter, point, unit) DO UPDATE SET counter = excluded.counter""",
+            (*key, counter),
+        )
+        series = await self.db.value("SELECT id FROM series WHERE meter = ? AND point = ? AND unit = ?", key)
+        if old:
+            await self.db.rows("DELETE FROM newest WHERE series = ?", (old.id,))
+        return _Series(series, unit, counter, old.last_value if old and old.id == series else None)
+
+    async def _append_events(self, events: list[Event], first_id: int) -> None:
+        if not events:
+            return
+        await self.db.many(
+            "INSERT INTO log VALUES (?, ?, ?, ?, ?, ?, ?)",
+            [
+                (
+                    event_id,
+                    e.ts_ms,
+                    str(e.kind),
+                    e.detail,
+                    e.meter or None,
+                    e.point or None,
+                    storable(e.value),
+                )
+                for event_id, e in enumerate(events, first_id)
+            ],
+        )
+        for event_id, event in enumerate(events, first_id):
+            if event.kind == "alarm_cleared":
+                await self.db.rows("DELETE FROM raised WHERE meter = ? AND point = ?", (event.meter, event.point))
+            elif event.is_alarm:
+                await self.db.rows("REPLACE INTO raised VALUES (?, ?, ?)", (event.meter, event.point, event_id))
+
+    async def _not_yet_stored(self, batch: Batch) -> tuple[list[Reading], list[Event]]:
+        await self._load()
+        stored = set()
+        for table, items, columns in (
+            ("readings", batch.readings, "ts_ms, meter, point, value"),
+            ("log", batch.events, "ts_ms, kind, detail, coalesce(meter, ''), coalesce(point, '')"),
+        ):
+            if times := [item.ts_ms for item in items]:
+                sql = f"SELECT {columns} FROM {table} WHERE ts_ms BETWEEN ? AND ?"
+                stored |= set(await self.db.rows(sql, (min(times), max(times))))
+        return (
+            [reading for reading in batch.readings if (*reading[:3], storable(reading.value)) not in stored],
+            [event for event in batch.events if event[:5] not in stored],
+        )
+
+
+EVENT_COLUMNS = "ts_ms, kind, detail, coalesce(meter, ''), coalesce(point, ''), value"
+
+
+def as_reading(row: Any, gateway: str = "") -> Reading:
+    """From ts_ms, meter, point, value, unit and counter."""
+    ts_ms, meter, point, value, unit, counter = row
+    if counter and isinstance(value, str) and value.isdigit():
+        value = int(value)
+    return Reading(ts_ms, meter, point, value, unit, bool(counter), gateway)
