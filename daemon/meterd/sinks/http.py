@@ -1,0 +1,82 @@
+"""What sinks that POST have in common."""
+
+import base64
+import ssl
+from collections.abc import Mapping
+from typing import Annotated
+
+import aiohttp
+from pydantic import AfterValidator, Field, SecretStr
+from yarl import URL
+
+from meterd.inputs.fields import Line
+from meterd.sinks.base import Refused, RetryLater, Sink, SinkOptions
+
+_TIMEOUT = aiohttp.ClientTimeout(total=45, sock_connect=10)
+_ABOUT_THE_ROWS = (400, 413, 422)
+_CURES = {401: "check the credentials", 403: "check the permissions", 404: "check the url and what it names"}
+
+
+def _web_address(url: SecretStr) -> SecretStr:
+    try:
+        parsed = URL(url.get_secret_value())
+    except ValueError:
+        parsed = URL()
+    if parsed.scheme not in ("http", "https") or not parsed.host:
+        raise ValueError('must be a web address, such as "http://127.0.0.1:8086"')
+    return url
+
+
+def _one_line(secret: SecretStr) -> SecretStr:
+    if not secret.get_secret_value().isprintable():
+        raise ValueError("must be one line")
+    return secret
+
+
+class HttpOptions(SinkOptions):
+    url: Annotated[SecretStr, AfterValidator(_web_address)] = Field(description="give the http or https address")
+    token: Annotated[SecretStr, AfterValidator(_one_line)] | None = None
+    username: Line | None = None
+    password: SecretStr | None = None
+    ca_file: Line | None = None
+
+
+class HttpSink(Sink):
+    options: HttpOptions
+    _token_scheme = "Bearer"
+    _session: aiohttp.ClientSession | None = None
+
+    async def open(self) -> None:
+        options, headers = self.options, {}
+        url = URL(options.url.get_secret_value())
+        self._url = url.with_user(None)
+        if options.token:
+            headers["Authorization"] = f"{self._token_scheme} {options.token.get_secret_value()}"
+        elif user := options.username or url.user:
+            password = options.password.get_secret_value() if options.password else url.password or ""
+            headers["Authorization"] = "Basic " + base64.b64encode(f"{user}:{password}".encode()).decode()
+        tls = ssl.create_default_context(cafile=self.context.folder / options.ca_file) if options.ca_file else None
+        connector = aiohttp.TCPConnector(ssl=tls or True)
+        self._session = aiohttp.ClientSession(connector=connector, headers=headers, timeout=_TIMEOUT)
+
+    async def _post(self, url: URL, body: bytes, headers: Mapping[str, str]) -> None:
+        assert self._session
+        # A redirected POST becomes a GET, whose success would acknowledge rows that nobody stored.
+        async with self._session.post(url, data=body, headers=headers, allow_redirects=False) as response:
+            text = " ".join((await response.content.read(2000)).decode(errors="replace").split())
+        if 200 <= response.status < 300:
+            return
+        message = f"HTTP {response.status} from {url.host}: {text or response.reason}"
+        if response.status in _ABOUT_THE_ROWS and not self._blames_the_setup(response.status, text):
+            raise Refused(message)
+        retry_after = response.headers.get("Retry-After", "")
+        cure = f" ({_CURES[response.status]})" if response.status in _CURES else ""
+        raise RetryLater(message + cure, int(retry_after) if retry_after.isdecimal() else 0)
+
+    def _blames_the_setup(self, status: int, text: str) -> bool:
+        """Whether any batch would be refused like this, so that passing its rows would lose them all."""
+        return status == 400 and ("<html" in text.lower() or "HTTPS" in text)
+
+    async def close(self) -> None:
+        if self._session:
+            await self._session.close()

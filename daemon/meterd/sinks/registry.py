@@ -1,0 +1,128 @@
+"""From a [sink.NAME] table to a sink class and its checked options."""
+
+import importlib
+import re
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, Any
+from urllib.parse import unquote
+
+from pydantic import BaseModel, Field, SecretStr
+
+from meterd.config import secrets
+from meterd.config.site import Site
+from meterd.inputs.fields import Line, Section, keyword
+from meterd.inputs.problems import Problems, key_path, suggest
+from meterd.profiles.library import check_name
+from meterd.sinks.base import Sink, SinkContext
+
+_ENTRY_POINTS = "meterd.sinks"
+_BUILTIN = {
+    "sqlite": "meterd.sinks.sqlite:SqliteSink",
+    "jsonl": "meterd.sinks.files:JsonlSink",
+    "csv": "meterd.sinks.files:CsvSink",
+    "mqtt": "meterd.sinks.mqtt:MqttSink",
+    "influxdb": "meterd.sinks.influxdb:InfluxSink",
+    "postgres": "meterd.sinks.postgres:PostgresSink",
+    "webhook": "meterd.sinks.webhook:WebhookSink",
+}
+
+
+class _CommonKeys(Section):
+    type: Line = Field(description=f"choose from {', '.join(_BUILTIN)}, or name your own as module:Class")
+    start: Annotated[str, keyword(["now", "beginning"])] = "now"
+
+
+@dataclass(frozen=True, slots=True)
+class SinkSetup:
+    type_name: str
+    sink_class: type[Sink]
+    options: BaseModel
+    context: SinkContext
+    from_beginning: bool
+    secrets: tuple[str, ...]
+
+    def scrub(self, text: str) -> str:
+        for secret in sorted(self.secrets, key=len, reverse=True):
+            text = text.replace(secret, "***")
+        return text
+
+
+def install_hint(extra: str) -> str:
+    return (
+        f'needs the "{extra}" extra, meterd[{extra}]. In the folder of meterd\'s source, run: '
+        f"{sys.executable} -m pip install '.[{extra}]'"
+    )
+
+
+def set_up_sinks(site: Site, problems: Problems) -> dict[str, SinkSetup]:
+    return {name: setup for name in site.sinks if (setup := _set_up(site, name, problems))}
+
+
+def _set_up(site: Site, name: str, problems: Problems) -> SinkSetup | None:
+    key, table = key_path("sink", name), site.sinks[name]
+    if not isinstance(table, dict):
+        problems.add(key, "a sink needs a name: put this key under a heading such as [sink.cloud]")
+        return None
+    check_name(name, problems, key)
+    common_keys = {option: table[option] for option in table if option.lower() in _CommonKeys.model_fields}
+    common = problems.validate(_CommonKeys, common_keys, key)
+    sink_class = _find_class(common.type, problems, f"{key}.type") if common else None
+    if common is None or sink_class is None:
+        return None
+    given, hidden, errors_before = {}, [], len(problems.errors)
+    for option in (option for option in table if option not in common_keys):
+        try:
+            given[option] = secrets.resolve(table[option], site.path.parent)
+            hidden += [str(given[option])] if secrets.is_reference(table[option]) else []
+        except ValueError as error:
+            problems.add(key_path(key, option), str(error))
+    if len(problems.errors) > errors_before:
+        return None
+    options = problems.validate(sink_class.Options, given, key, secret=True)
+    if options is None:
+        return None
+    context = SinkContext(name, site.gateway, site.path.parent)
+    found = tuple(sorted(filter(None, {*hidden, *_secrets_in(options)})))
+    return SinkSetup(common.type, sink_class, options, context, common.start == "beginning", found)
+
+
+def _secrets_in(options: BaseModel) -> Iterator[str]:
+    for name, value in options:
+        text = value.get_secret_value() if isinstance(value, SecretStr) else value
+        if not isinstance(text, str):
+            continue
+        if text is not value or re.search("password|token|secret", name):
+            yield text
+        for password in re.findall(r"://[^/:@]*:(.*)@|password=([^&]*)", text):
+            yield from (*password, *map(unquote, password))
+
+
+def _find_class(type_name: str, problems: Problems, key: str) -> type[Sink] | None:
+    builtin = _BUILTIN.get(type_name.lower())
+    target = builtin or type_name
+    if ":" not in target:
+        from importlib.metadata import entry_points  # costs memory, so only when needed
+
+        installed = {entry.name: entry.value for entry in entry_points(group=_ENTRY_POINTS)}
+        if type_name not in installed:
+            problems.add(key, f'unknown sink type "{type_name}"; {suggest(type_name, [*_BUILTIN, *installed])}')
+            return None
+        target = installed[type_name]
+    module, _, attribute = target.partition(":")
+    try:
+        found: Any = getattr(importlib.import_module(module), attribute)
+    except Exception as error:  # a user's module can fail in any way
+        if builtin and isinstance(error, ImportError):
+            problems.add(key, install_hint(type_name.lower()))
+        else:
+            problems.add(key, f"{target} cannot be loaded ({error}); install it beside meterd, or set PYTHONPATH")
+        return None
+    if not (isinstance(found, type) and issubclass(found, Sink)):
+        problems.add(key, f"{target} is not a subclass of meterd.Sink")
+        return None
+    if found.send is Sink.send and found.send_events is Sink.send_events and found.show is Sink.show:
+        problems.add(key, f"{target} would deliver nothing; give it `async def send(self, readings)`")
+        return None
+    return found

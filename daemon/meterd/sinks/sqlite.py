@@ -1,0 +1,52 @@
+"""A second history file, for instance on a USB disk, with the same views as the first."""
+
+import os
+from collections.abc import Sequence
+
+from meterd.history import files
+from meterd.history.clock import ClockState
+from meterd.history.merge import merge
+from meterd.history.store import Batch, Store
+from meterd.inputs.fields import Line
+from meterd.model import Event, Reading
+from meterd.sinks.base import Sink, SinkOptions
+
+# The times have been settled by the history that they come from.
+_CLOCK = ClockState("copy", 0, True)
+
+
+class SqliteOptions(SinkOptions):
+    path: Line
+
+
+class SqliteSink(Sink):
+    Options = SqliteOptions
+    options: SqliteOptions
+    _lock: int | None = None
+    _store: Store | None = None
+
+    async def open(self) -> None:
+        path = (self.context.folder / self.options.path).resolve()
+        self._lock = files.lock(path)
+        self._store = await Store.open(path)
+
+    async def send(self, readings: Sequence[Reading]) -> None:
+        await self._write(Batch(_CLOCK, readings=list(readings), in_doubt=True))
+
+    async def send_events(self, events: Sequence[Event]) -> None:
+        await self._write(Batch(_CLOCK, events=list(events), in_doubt=True))
+
+    async def _write(self, batch: Batch) -> None:
+        assert self._store
+        if self._store.db.was_moved:
+            raise FileNotFoundError(f"{self.options.path} was removed")
+        await self._store.write(batch)
+        await merge(self._store.db)
+
+    async def close(self) -> None:
+        try:
+            if self._store:
+                await self._store.db.close()
+        finally:
+            if self._lock is not None:
+                os.close(self._lock)
