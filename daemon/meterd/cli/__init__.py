@@ -1,0 +1,72 @@
+"""The command line. A command's module is imported only when it runs, as the Pi's memory matters."""
+
+import contextlib
+import importlib
+import os
+import sys
+
+import click
+
+import meterd
+from meterd.inputs.problems import ConfigError
+from meterd.model import Fault
+
+_MODULES = {
+    "demo": "simulation",
+    "run": "daemon",
+    "check": "check",
+    "status": "status",
+    "query": "history",
+    "backup": "history",
+    "scan": "scan",
+    "read": "commissioning",
+    "ping": "commissioning",
+    "write": "commissioning",
+    "profiles": "profiles",
+    "simulate": "simulation",
+}
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        command: click.Command = getattr(importlib.import_module(f"{__name__}.{_MODULES[cmd_name]}"), cmd_name)
+        return command
+
+    def invoke(self, ctx: click.Context) -> None:
+        try:
+            super().invoke(ctx)
+            sys.stdout.flush()
+        except ConfigError as error:
+            for problem in error.problems:
+                click.echo(f"error: {problem}", err=True)
+            ctx.exit(2)
+        except Fault as error:
+            click.echo(f"error: {error}", err=True)
+            ctx.exit(1)
+        except BrokenPipeError:  # as in `meterd query | head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(meterd.__version__, prog_name="meterd")
+def commands() -> None:
+    """Polls Modbus meters on an RS485 line and keeps their readings in SQLite.
+
+    Exit status: 0 success, 1 a fault at run time, 2 wrong usage or config.
+    """
+
+
+def main() -> None:
+    # structlog imports rich wherever it is installed, which costs 5 MiB for nothing that is used here.
+    if "rich" not in sys.modules:
+        sys.modules["rich"] = None  # type: ignore[assignment]
+        importlib.import_module("structlog")
+        del sys.modules["rich"]
+    with contextlib.suppress(AttributeError):
+        sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    commands(prog_name="meterd")

@@ -1,0 +1,75 @@
+"""meterd check"""
+
+from pathlib import Path
+
+import click
+
+from meterd.bus.planner import TURNAROUND, plan, planned_load
+from meterd.cli.common import config_option, echo_table
+from meterd.config.site import Bus, Meter
+from meterd.inputs.fields import show_duration
+from meterd.service.setup import load_setup
+
+
+@click.command()
+@config_option
+def check(config: Path) -> None:
+    """Validate the config and print the poll plan. Opens no port."""
+    site, sinks, _ = load_setup(config)
+    warnings = list(site.warnings)
+    for bus in site.buses.values():
+        warnings += _show_bus(bus)
+    for meter in site.meters.values():
+        for point in meter.points.values():
+            if point.formula:
+                click.echo(f"formula {meter.name}.{point.name} = {' '.join(point.formula.text.split())}")
+    click.echo(f"history: {site.history.path}, committed every {show_duration(site.history.commit_interval)}")
+    for name, sink in sinks.items():
+        click.echo(f"sink {name}: {sink.type_name}")
+    if site.web:
+        click.echo(f"web: http://{site.web.listen}/")
+    for profile, cautions in {meter.profile: meter.keys.cautions for meter in site.meters.values()}.items():
+        for caution in cautions:
+            click.echo(f"note on {profile}: {caution}")
+    for warning in warnings:
+        click.echo(f"warning: {warning}", err=True)
+    click.echo("The config is valid.")
+
+
+def _show_bus(bus: Bus) -> list[str]:
+    click.echo(f"bus {bus.name}: {bus.port.name}")
+    warnings = []
+    for meter in bus.meters:
+        click.echo(f"  {meter.name}: {_settings(meter)}")
+        blocks = plan(meter)
+        rows = [
+            (
+                f"every {show_duration(block.interval)}" if block.interval else "back to back",
+                f"function {block.request.function}",
+                block,
+                show_duration(block.cost),
+                ", ".join(p.name if p.stored else f"({p.name})" for p in block.points),
+            )
+            for block in blocks
+        ]
+        echo_table(rows, "    ")
+        if (need := sum(meter.access.spacing / block.interval for block in blocks if block.interval)) > 1:
+            warnings.append(
+                f"meter {meter.name}: with its spacing of {show_duration(meter.access.spacing)}, its requests take "
+                f"{need:.1f} times their interval; lengthen the interval or poll fewer points"
+            )
+    load = planned_load(bus)
+    click.echo(f"  The intervals need {load:.1%} of the line, if meters answer in {show_duration(TURNAROUND)}.\n")
+    if load > 1:
+        warnings.append(
+            f"bus {bus.name}: the intervals cannot fit, so every point will be polled {load:.2f} times slower; "
+            "lengthen intervals, raise the baud rate, or move meters to another bus"
+        )
+    return warnings
+
+
+def _settings(meter: Meter) -> str:
+    access = meter.access
+    waits = {"timeout": access.timeout, "silence": access.silence, "spacing": access.spacing}
+    parts = [f"address {meter.address}", meter.profile, access.serial]
+    return ", ".join(map(str, filter(None, [*parts, *(f"{k} {show_duration(v)}" for k, v in waits.items() if v)])))

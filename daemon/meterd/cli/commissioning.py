@@ -1,0 +1,161 @@
+"""meterd read, ping and write"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from meterd.cli.common import (
+    config_option,
+    echo_json,
+    echo_table,
+    json_option,
+    log_options,
+    run_async,
+    with_unit,
+)
+from meterd.cli.session import choose_bus, line_options, session
+from meterd.config.load import load_site
+from meterd.config.site import Port, Site
+from meterd.inputs.problems import ConfigError, suggest
+from meterd.modbus.codecs import BadValue, Order, codec_for
+from meterd.modbus.pdu import Table
+from meterd.model import Fault
+from meterd.profiles.profile import PARITIES
+
+
+def _call(site: Site, name: str, **arguments: Any) -> Any:
+    async def call_once() -> Any:
+        async with session(site, writes=name == "write" and not arguments["dry_run"]) as call:
+            return await call(name, **arguments)
+
+    return run_async(call_once())
+
+
+@click.command()
+@config_option
+@click.argument("meter")
+@click.argument("points", nargs=-1)
+@click.option("--raw", is_flag=True, help="Show registers in every type and order. METER may be an address.")
+@click.option("--table", type=click.Choice([t.value for t in Table], case_sensitive=False), default="holding")
+@click.option("--register", type=click.IntRange(0, 0xFFFF), default=0, help="With --raw: the first wire address.")
+@click.option("--count", type=click.IntRange(1, 2000), default=2, help="With --raw: how many.")
+@line_options
+@click.option("--baud", type=click.IntRange(300))
+@click.option("--parity", type=click.Choice(PARITIES, case_sensitive=False))
+@json_option
+@log_options
+def read(
+    config: Path,
+    meter: str,
+    points: tuple[str, ...],
+    raw: bool,
+    table: str,
+    register: int,
+    count: int,
+    port: Port | None,
+    bus: str | None,
+    use_ascii: bool,
+    rs485: bool,
+    as_json: bool,
+    **serial: Any,
+) -> None:
+    """Read a meter's points once: those it stores, the POINTS named, or "all"."""
+    serial = {key: value for key, value in serial.items() if value}
+    if not raw:
+        if port or serial:
+            raise ConfigError("--port and the serial settings go with --raw; points are read as the config says")
+        _read_points(load_site(config), meter, list(points), as_json)
+        return
+    if meter.isdecimal() and int(meter) <= 255:
+        (site, bus), address = choose_bus(config, port, bus, use_ascii, rs485), int(meter)
+    elif meter in (site := load_site(config)).meters:
+        bus, address = site.meters[meter].bus, site.meters[meter].address
+    else:
+        raise ConfigError(f'"{meter}" is neither an address nor a meter; {suggest(meter, site.meters)}')
+    reply = _call(site, "probe", bus=bus, address=address, read=[table, register, count], serial=serial, timeout=None)
+    if reply["data"] is None:
+        raise Fault(f"address {address}, {table} {register}: {reply['detail']}")
+    data = bytes.fromhex(reply["data"])
+    if Table(table).holds_bits:
+        rows = [{"register": register + n, "value": data[n // 8] >> n % 8 & 1} for n in range(count)]
+    else:
+        rows = [row for n in range(count) for row in _interpretations(register + n, data[2 * n :])]
+    if as_json:
+        echo_json(rows)
+    else:
+        columns = list(dict.fromkeys(column for row in rows for column in row))
+        echo_table([columns, *([row.get(column) for column in columns] for row in rows)])
+
+
+def _read_points(site: Site, meter: str, points: list[str], as_json: bool) -> None:
+    rows = _call(site, "read", meter=meter, points=points)
+    if as_json:
+        echo_json(rows)
+    else:
+        echo_table([(row["point"], _value_or_error(row)) for row in rows])
+    sys.exit(1 if any("error" in row for row in rows) else 0)
+
+
+def _value_or_error(row: dict[str, Any]) -> str:
+    if "error" in row:
+        return f"no value: {row['error']}"
+    return with_unit(row["value"], row["unit"]) + (f" ({row['meaning']})" if row["meaning"] else "")
+
+
+def _interpretations(register: int, data: bytes) -> list[dict[str, Any]]:
+    """Every value that could start at this register, with a column for each order."""
+    rows = [
+        {
+            "register": register,
+            "type": "hex",
+            **{order: order.apply(data[:2]).hex().upper() for order in Order},
+        }
+    ]
+    for type_name in (
+        "uint16",
+        "int16",
+        "bcd16",
+        "text",
+        *(t + b for b in ("32", "64") for t in ("uint", "int", "float", "bcd")),
+    ):
+        codec, row = codec_for(type_name), dict[str, Any](register=register, type=type_name)
+        for order in Order if codec.size <= len(data) else ():
+            try:
+                row[order] = codec.decode(order.apply(data[: codec.size]))
+            except BadValue:
+                row[order] = None
+        if any(row.get(order) not in (None, "") for order in Order):
+            rows.append(row)
+    return rows
+
+
+@click.command()
+@config_option
+@click.argument("meter")
+@log_options
+def ping(config: Path, meter: str) -> None:
+    """See whether a meter answers: with function 8 where it has it, else with a read."""
+    reply = _call(load_site(config), "ping", meter=meter)
+    refusal = f", with {reply['detail']}" if reply["detail"] else ""
+    click.echo(f"{meter} answered {reply['how']} in {reply['response_ms']} ms{refusal}.")
+
+
+# So that a negative VALUE is not taken for an option.
+@click.command(context_settings={"ignore_unknown_options": True})
+@config_option
+@click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
+@click.argument("meter")
+@click.argument("point")
+@click.argument("value")
+@log_options
+def write(config: Path, yes: bool, meter: str, point: str, value: str) -> None:
+    """Set a writable point, read it back, and record it in the events. An action takes the VALUE 1."""
+    site, what = load_site(config), {"meter": meter, "point": point, "value": value}
+    if not yes:
+        try:
+            click.confirm(f"{_call(site, 'write', **what, dry_run=True)}?", abort=True)
+        except click.Abort:
+            raise Fault("nothing was written; answer y, or pass --yes") from None
+    click.echo(_call(site, "write", **what, dry_run=False))

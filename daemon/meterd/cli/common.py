@@ -1,0 +1,85 @@
+"""Options and output that several commands share."""
+
+import asyncio
+import json
+from collections.abc import Callable, Coroutine, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+from meterd.config.load import SYSTEM_CONFIG
+from meterd.inputs.fields import parse_duration
+from meterd.service import logs
+
+_Result = TypeVar("_Result")
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+
+class Parsed(click.ParamType):  # type: ignore[type-arg]
+    """An option read by a function that raises ValueError."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any]) -> None:
+        self.name, self._parse = name, parse
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self._parse(value) if isinstance(value, str) else value
+        except ValueError as error:
+            self.fail(str(error), param, ctx)
+
+
+DURATION = Parsed("duration", parse_duration)
+
+config_option = click.option(
+    "--config",
+    "-c",
+    type=click.Path(path_type=Path),
+    default=SYSTEM_CONFIG,
+    envvar="METERD_CONFIG",
+    show_default=True,
+    help="The site's TOML file.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def log_options(command: Command) -> Command:
+    """Sets up logging, so the command itself never sees these options."""
+
+    def remember(ctx: click.Context, param: click.Parameter, value: str) -> None:
+        ctx.meta[str(param.name)] = value
+        logs.configure(ctx.meta.get("log_level", "info"), ctx.meta.get("log_format", "auto"))
+
+    for name, choices, default, text in (
+        ("--log-format", logs.FORMATS, "auto", "auto suits a terminal or the journal."),
+        ("--log-level", logs.LEVELS, "info", "debug shows every frame in hex."),
+    ):
+        kind = click.Choice(choices, case_sensitive=False)
+        option = click.option(name, type=kind, default=default, expose_value=False, callback=remember, help=text)
+        command = option(command)
+    return command
+
+
+def run_async(work: Coroutine[Any, Any, _Result]) -> _Result:
+    new_loop: Callable[[], asyncio.AbstractEventLoop]
+    try:
+        from uvloop import new_event_loop as new_loop
+    except ImportError:
+        new_loop = asyncio.new_event_loop
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        return runner.run(work)
+
+
+def echo_json(document: Any) -> None:
+    click.echo(json.dumps(document, indent=2, ensure_ascii=False))
+
+
+def echo_table(rows: Sequence[Sequence[object]], indent: str = "") -> None:
+    cells = [["" if cell is None else str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        click.echo(indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def with_unit(value: object, unit: str) -> str:
+    return f"{value} {unit}".strip()

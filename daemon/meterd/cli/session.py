@@ -1,0 +1,119 @@
+"""Reaches a line for a command: through the daemon if it runs, else by opening the port."""
+
+import asyncio
+import contextlib
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+
+from meterd.bus.line import Outcome
+from meterd.bus.master import Master, link_for
+from meterd.bus.planner import Block
+from meterd.cli.common import Command, Parsed
+from meterd.config.load import SYSTEM_CONFIG, load_site
+from meterd.config.schema import parse_port
+from meterd.config.site import Bus, HistorySettings, Port, Site
+from meterd.history.clock import Clock
+from meterd.inputs.problems import ConfigError, suggest
+from meterd.modbus.framing import ASCII
+from meterd.model import Fault
+from meterd.service import control
+from meterd.service.operations import Operations
+from meterd.service.recorder import Recorder
+
+Call = Callable[..., Awaitable[Any]]
+
+
+def line_options(command: Command) -> Command:
+    """For commands that also work without a config."""
+    for option in (
+        click.option(
+            "--port",
+            type=Parsed("port", parse_port),
+            help="A serial device, tcp://HOST or rtu+tcp://HOST:PORT.",
+        ),
+        click.option("--bus", help="A bus of the config, if it has several."),
+        click.option("--ascii", "use_ascii", is_flag=True, help="With --port: Modbus ASCII in place of RTU."),
+        click.option("--rs485", is_flag=True, help="With --port: the kernel's RS485 direction mode, for HATs."),
+        click.option("--stop-bits", type=click.IntRange(1, 2)),
+        click.option("--data-bits", type=click.IntRange(7, 8), help="7 goes with --ascii."),
+    ):
+        command = option(command)
+    return command
+
+
+def choose_bus(config: Path, port: Port | None, bus: str | None, use_ascii: bool, rs485: bool) -> tuple[Site, str]:
+    """A port that the config has is taken as its bus, so that a running daemon stays the only master."""
+    site = None
+    if port is None or config != SYSTEM_CONFIG:
+        site = load_site(config)
+    elif os.access(config, os.R_OK):
+        with contextlib.suppress(ConfigError):  # nobody asked for it, and it may be half written
+            site = load_site(config)
+    if port is None:
+        assert site
+        if bus not in site.buses and (bus or len(site.buses) > 1):
+            raise ConfigError(f"--bus: {suggest(bus or '', site.buses)}")
+        return site, bus or next(iter(site.buses))
+    for known in site.buses.values() if site else ():
+        same_device = os.path.realpath(known.port.name) == os.path.realpath(port.name)
+        if site and (same_device or (port.endpoint and port.endpoint == known.port.endpoint)):
+            return site, known.name
+    port = port._replace(framing=ASCII if use_ascii else port.framing, rs485=rs485)
+    return Site(config, "", {"": Bus("", port)}, {}, HistorySettings(Path(os.devnull)), {}, None), ""
+
+
+class _Unheard:
+    """With no schedule there is nothing to hear; a command's own result tells of faults."""
+
+    def polled(self, block: Block, outcome: Outcome) -> None: ...
+
+    def meter_changed(self, meter: str, online: bool) -> None: ...
+
+    def note(self, kind: str, detail: str, meter: str = "", point: str = "") -> None: ...
+
+
+class _OwnMasters(dict[str, Master]):
+    """Opens a bus's port only when a command first needs it."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+        self._running: list[asyncio.Task[None]] = []
+
+    def __missing__(self, name: str) -> Master:
+        bus = replace(self._site.buses[name], meters=())
+        self[name] = Master(bus, link_for(bus), _Unheard())
+        self._running.append(asyncio.create_task(self[name].run()))
+        return self[name]
+
+    async def close(self) -> None:
+        for master in self.values():
+            master.pause()
+        await asyncio.gather(*self._running)
+        for master in self.values():
+            await master.close()
+
+
+@contextlib.asynccontextmanager
+async def session(site: Site, *, writes: bool = False) -> AsyncIterator[Call]:
+    socket = control.socket_path(site)
+    if site.meters and await control.is_listening(socket):
+        yield partial(control.call, socket)
+        return
+    async with contextlib.AsyncExitStack() as stack:
+        recorder = Recorder(site.history, Clock())
+        if writes:  # first, so that no write is made that cannot be recorded
+            stack.push_async_callback(recorder.history.release)
+            await recorder.history.start()
+            if recorder.history.fault:
+                raise Fault(f"nothing was written, as it could not be recorded: {recorder.history.fault}")
+            stack.push_async_callback(recorder.history.close)
+        masters = _OwnMasters(site)
+        stack.push_async_callback(masters.close)
+        handlers = Operations(site, masters, partial(recorder.note, "write")).handlers
+        yield lambda name, **arguments: handlers[name](**arguments)

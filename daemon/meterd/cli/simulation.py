@@ -1,0 +1,133 @@
+"""meterd simulate and meterd demo"""
+
+import contextlib
+import importlib.util
+import shlex
+import signal
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from meterd.cli.common import DURATION, Parsed, config_option, log_options, run_async, with_unit
+from meterd.cli.daemon import on_port, run_daemon, start_web
+from meterd.config.load import is_loopback, load_site
+from meterd.config.schema import parse_listen
+from meterd.config.site import Bus, Endpoint, WebSettings
+from meterd.inputs.problems import ConfigError, suggest
+from meterd.model import Fault, Reading
+from meterd.service.daemon import Daemon
+from meterd.service.setup import Setup
+from meterd.sim import pumphouse
+from meterd.sim.backfill import backfill
+from meterd.sim.faults import FAULTS, FaultRule, Faults, parse_fault
+from meterd.sim.line import SimLine
+from meterd.sim.pty import PtyServer
+from meterd.sinks.registry import install_hint
+
+_FAULT_HELP = "\b\nFaults:\n" + "\n".join(f"  {name:16}{text}" for name, text in FAULTS.items())
+_fault_option = click.option(
+    "--fault",
+    "rules",
+    type=Parsed("fault", parse_fault),
+    multiple=True,
+    metavar="NAME[=CHANCE][@METER]",
+    help="As echo, late=0.1 or dead@well; may be repeated.",
+)
+
+
+def _check_rules(rules: tuple[FaultRule, ...], meters: list[str]) -> None:
+    for rule in (rule for rule in rules if rule.meter and rule.meter not in meters):
+        raise ConfigError(f'--fault: unknown meter "{rule.meter}"; {suggest(str(rule.meter), meters)}')
+
+
+def _link_for(bus: Bus) -> Path | None:
+    """The config's own port, where that can be no real device."""
+    port = Path(bus.port.name)
+    is_free = not port.exists() or (port.is_symlink() and port.readlink().parent == Path("/dev/pts"))
+    return port if is_free and not port.parent.resolve().is_relative_to("/dev") and port.parent.is_dir() else None
+
+
+@click.command(epilog=_FAULT_HELP)
+@config_option
+@_fault_option
+@click.option("--delay", type=DURATION, default="5ms", show_default=True, help="The meters' response delay.")
+@click.option("--seed", type=int, help="Makes the faults repeatable.")
+@click.option("--duration", type=DURATION, help="Stop after this long.")
+def simulate(
+    config: Path, rules: tuple[FaultRule, ...], delay: float, seed: int | None, duration: float | None
+) -> None:
+    """Serve the config's meters on a pty for each serial bus.
+
+    A bus's port becomes a link to its pty, if that path is free and outside /dev.
+    """
+    site = load_site(config)
+    _check_rules(rules, list(site.meters))
+    buses = [bus for bus in site.buses.values() if not bus.port.endpoint]
+    if not buses:
+        raise ConfigError("only serial buses can be simulated, and this config has none")
+    stop_signals = {signal.SIGINT, signal.SIGTERM}
+    signal.pthread_sigmask(signal.SIG_BLOCK, stop_signals)
+    with contextlib.ExitStack() as stack:
+        servers = []
+        for bus in buses:
+            try:
+                server = PtyServer(SimLine(bus, Faults(rules, seed), response_delay=delay), _link_for(bus))
+            except OSError as error:
+                raise Fault(f"cannot serve bus {bus.name} at {bus.port.name}: {error.strerror}") from None
+            servers.append(stack.enter_context(server))
+            link = f", linked as {server.port}" if server.port != server.device else ""
+            click.echo(f"bus {bus.name}: {len(bus.meters)} meters on {server.device}{link}")
+        port = f" --port {server.port}" if len(site.buses) == 1 and server.port != bus.port.name else ""
+        click.echo(f"Try: meterd run --config {shlex.quote(str(config))}{port}")
+        signal.sigwait(stop_signals) if duration is None else signal.sigtimedwait(stop_signals, duration)
+    for line in (server.line for server in servers):
+        click.echo(f"bus {line.bus.name}: {line.requests} requests, {line.cut_silences} silences cut")
+
+
+@click.command(epilog=_FAULT_HELP)
+@click.option("--duration", type=DURATION, help="Default: 10s, or with --web until Ctrl-C.")
+@click.option("--db", type=click.Path(path_type=Path, dir_okay=False), default="demo.db", show_default=True)
+@click.option(
+    "--web",
+    type=Parsed("address", parse_listen),
+    is_flag=False,
+    flag_value="127.0.0.1:8080",
+    help="Serve the page, at 127.0.0.1:8080 or the address given.",
+)
+@click.option("--days", type=click.FloatRange(0, 400), help="Simulated history for a new file. Default: 10 with --web.")
+@_fault_option
+@log_options
+def demo(
+    duration: float | None, db: Path, web: Endpoint | None, days: float | None, rules: tuple[FaultRule, ...]
+) -> None:
+    """Run the real daemon against a simulated pump house."""
+    site = load_site(pumphouse.CONFIG)
+    _check_rules(rules, list(site.meters))
+    if web and importlib.util.find_spec("aiohttp") is None:
+        raise ConfigError(f"--web {install_hint('web')}")
+    if web and not is_loopback(web.host):
+        click.echo("warning: anyone on the network can see the demo's page", err=True)
+    site = replace(site, history=replace(site.history, path=db.resolve()), web=web and WebSettings(web))
+    if days := (10 if web else 0) if days is None else days:
+        click.echo(f"Simulating {days:g} days of history ...")
+        run_async(backfill(site, days))
+    line = SimLine(site.buses["rs485"], Faults(rules), pumphouse.PumpHouse())
+    with tempfile.TemporaryDirectory() as folder, PtyServer(line, Path(folder, "line")) as server:
+        setup = on_port(Setup(site, {}), server.port)
+        daemon = Daemon(setup, lambda: setup, start_web)
+        daemon.recorder.on_reading = None if web else _show
+        run_daemon(daemon, (None if web else 10.0) if duration is None else duration)
+    sql, file = (
+        "SELECT time, meter, point, value, unit FROM latest ORDER BY meter, point",
+        shlex.quote(str(db)),
+    )
+    click.echo(f'\nThe readings are in {db}. Try:\n\n  sqlite3 -header -column {file} "{sql}"')
+
+
+def _show(reading: Reading) -> None:
+    with contextlib.suppress(BrokenPipeError):
+        click.echo(
+            f"{reading.time[11:23]}  {reading.meter:7} {reading.point:15} {with_unit(reading.value, reading.unit)}"
+        )

@@ -1,0 +1,67 @@
+"""meterd status"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from meterd.cli.common import config_option, echo_json, echo_table, json_option, run_async, with_unit
+from meterd.config.load import load_site
+from meterd.inputs.fields import show_duration
+from meterd.model import Fault
+from meterd.service import control
+
+
+@click.command()
+@config_option
+@json_option
+def status(config: Path, as_json: bool) -> None:
+    """Show how the running daemon and its meters are. Exits with 1 if anything is wrong."""
+    try:
+        report = run_async(control.call(control.socket_path(load_site(config)), "status"))
+    except Fault as fault:
+        if not as_json:
+            raise
+        report = {"healthy": False, "problems": [str(fault)]}
+    (echo_json if as_json else _show)(report)
+    sys.exit(0 if report["healthy"] else 1)
+
+
+def _show(report: dict[str, Any]) -> None:
+    click.echo(f"{report['gateway']}: {'healthy' if report['healthy'] else 'UNHEALTHY'} (meterd {report['version']})")
+    for problem in report["problems"]:
+        click.echo(f"PROBLEM {problem}")
+    for alarm in report["alarms"]:
+        subject = ".".join(filter(None, (alarm["meter"], alarm["point"])))
+        click.echo(f"ALARM {subject}: {alarm['detail']}, since {alarm['time']}")
+    for meter in report["meters"]:
+        _show_meter(meter)
+    click.echo()
+    for bus in report["buses"]:
+        slowdown = f", polled {bus['slowdown']} times slower than asked" if bus["slowdown"] > 1.02 else ""
+        click.echo(f"bus {bus['name']}: {bus['port']}, load {bus['load']:.0%}{slowdown}")
+    history = report["history"]
+    click.echo(f"history: {history['path']}, {history['buffered']} readings to commit, {history['dropped']} dropped")
+    for sink in report["sinks"]:
+        click.echo(f"sink {sink['name']} ({sink['type']}): backlog {sink['backlog']}{', DOWN' * bool(sink['fault'])}")
+
+
+def _show_meter(meter: dict[str, Any]) -> None:
+    facts = [meter["state"]]
+    if meter["bus"]:
+        faults = ", ".join(f"{count} {cause}" for cause, count in meter["faults"].items() if count)
+        facts += [f"address {meter['address']}", f"{meter['polls']} polls", f"faults: {faults or 'none'}"]
+    if times := meter["response_ms"]:
+        facts.append(f"answers in {times['median']} ms ({times['min']} to {times['max']})")
+    click.echo(f"\n{meter['name']}: {'; '.join(facts)}")
+    rows = [
+        (
+            point["name"],
+            "no value" if point["value"] is None else with_unit(point["value"], point["unit"]),
+            "" if point["age_s"] is None else f"{show_duration(round(point['age_s']))} ago",
+            point["alarm"] or ("" if point["current"] or point["value"] is None else "stale"),
+        )
+        for point in meter["points"]
+    ]
+    echo_table(rows, "  ")

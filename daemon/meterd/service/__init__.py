@@ -1,0 +1,1 @@
+"""Wires the layers into a daemon: signals, reload, systemd and the control socket."""

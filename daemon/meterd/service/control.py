@@ -1,0 +1,113 @@
+"""The Unix socket through which commands reach a running daemon: one JSON line each way."""
+
+import asyncio
+import contextlib
+import json
+import os
+import socket
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from meterd.config.site import Site
+from meterd.history import files
+from meterd.inputs.problems import ConfigError
+from meterd.model import Fault
+
+Handlers = Mapping[str, Callable[..., Awaitable[Any]]]
+_LONGEST_ANSWER = 64_000_000
+
+
+def socket_path(site: Site) -> Path:
+    return files.beside(site.history.path, ".sock")
+
+
+@contextlib.contextmanager
+def _address(path: Path) -> Iterator[str]:
+    """A socket's path may have 107 bytes; a descriptor of its folder makes any path short."""
+    folder = os.open(path.parent, os.O_PATH)
+    try:
+        yield f"/proc/self/fd/{folder}/{path.name}"
+    finally:
+        os.close(folder)
+
+
+class ControlServer:
+    def __init__(self, path: Path, handlers: Handlers) -> None:
+        self._path, self._handlers = path, handlers
+        self._server: asyncio.Server | None = None
+        self._working: set[asyncio.Future[Any]] = set()
+
+    async def start(self) -> None:
+        """The caller holds the history's lock, so a socket that is there already is a dead one."""
+        with contextlib.ExitStack() as on_failure:
+            listener = on_failure.enter_context(socket.socket(socket.AF_UNIX))
+            self._path.unlink(missing_ok=True)
+            with _address(self._path) as address:
+                listener.bind(address)
+            self._path.chmod(0o660)  # before it listens
+            self._server = await asyncio.start_unix_server(self._serve, sock=listener)
+            on_failure.pop_all()
+
+    async def stop(self, patience: float) -> None:
+        """A write of two steps gets time to finish."""
+        if self._server:
+            self._server.close()
+            with contextlib.suppress(OSError):
+                self._path.unlink()
+        if self._working:
+            await asyncio.wait(self._working, timeout=patience)
+
+    async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with contextlib.closing(writer), contextlib.suppress(OSError, ValueError):
+            if line := await asyncio.wait_for(reader.readline(), 10):
+                work = asyncio.ensure_future(self._answer(line))
+                self._working.add(work)
+                work.add_done_callback(self._working.discard)
+                writer.write(json.dumps(await work).encode() + b"\n")
+                await asyncio.wait_for(writer.drain(), 10)
+
+    async def _answer(self, line: bytes) -> dict[str, Any]:
+        try:
+            name, arguments = json.loads(line)
+            return {"result": await self._handlers[name](**arguments)}
+        except ConfigError as error:
+            return {"usage": str(error)}
+        except Fault as error:
+            return {"fault": str(error)}
+        except (ValueError, TypeError, LookupError) as error:
+            return {"usage": f"the daemon does not understand this request ({error!r}); restart it after an upgrade"}
+
+
+async def _connect(path: Path) -> tuple[asyncio.StreamReader, asyncio.StreamWriter] | None:
+    try:
+        with _address(path) as address:
+            return await asyncio.open_unix_connection(address, limit=_LONGEST_ANSWER)
+    except PermissionError:
+        raise Fault(f"no permission to reach the daemon at {path}; use sudo, or join the daemon's group") from None
+    except OSError:
+        return None
+
+
+async def is_listening(path: Path) -> bool:
+    if streams := await _connect(path):
+        streams[1].close()
+    return streams is not None
+
+
+async def call(path: Path, name: str, **arguments: Any) -> Any:
+    streams = await _connect(path)
+    if streams is None:
+        raise Fault(f"meterd is not running with this config (nothing listens at {path})")
+    reader, writer = streams
+    with contextlib.closing(writer):
+        try:
+            writer.write(json.dumps([name, arguments]).encode() + b"\n")
+            answer = json.loads(await asyncio.wait_for(reader.readline(), 10 if name == "status" else 600))
+        except (OSError, ValueError):
+            raise Fault("the daemon stopped or hung before it answered; see `journalctl -u meterd`") from None
+    if "usage" in answer:
+        raise ConfigError(answer["usage"])
+    if "fault" in answer:
+        raise Fault(answer["fault"])
+    return answer["result"]

@@ -1,0 +1,253 @@
+"""The running service: starts the parts, swaps them on reload, and stops them in an order that loses nothing."""
+
+import asyncio
+import contextlib
+import math
+import signal
+import time
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any
+
+import structlog
+
+import meterd
+from meterd.bus.line import Outcome
+from meterd.bus.master import Master, link_for
+from meterd.bus.planner import Block
+from meterd.history.clock import Clock
+from meterd.inputs.problems import ConfigError
+from meterd.model import Fault
+from meterd.readings.pipeline import Pipeline
+from meterd.service import status, systemd
+from meterd.service.control import ControlServer, socket_path
+from meterd.service.operations import Operations
+from meterd.service.recorder import Recorder
+from meterd.service.setup import Setup
+from meterd.sinks.courier import Courier
+
+# Starts the web page, and returns how to stop it.
+Front = Callable[["Daemon"], Awaitable[Callable[[], Awaitable[None]]]]
+
+_SINK_PATIENCE = 2.0
+_COMMAND_PATIENCE = 5.0
+
+_log = structlog.get_logger()
+
+
+class Daemon:
+    def __init__(self, setup: Setup, reload: Callable[[], Setup], front: Front | None = None) -> None:
+        self.setup, self._load_again, self._front = setup, reload, front
+        self.recorder = Recorder(setup.site.history, Clock())
+        self.note = self.recorder.note
+        self._history = self.recorder.history
+        self._pipeline = Pipeline(self.recorder)
+        self._masters: dict[str, Master] = {}
+        self._polling: list[asyncio.Task[None]] = []
+        self._couriers: dict[str, Courier] = {}
+        self._operations = Operations(setup.site, self._masters, self._written)
+        self._control = ControlServer(socket_path(setup.site), {**self._operations.handlers, "status": self.status})
+        self._close_front: Callable[[], Awaitable[None]] | None = None
+        self._attention = asyncio.Event()
+        self._stopping = self._reloading = False
+        self._crash: BaseException | None = None
+        self._turns_seen: dict[Master, int] = {}
+
+    def polled(self, block: Block, outcome: Outcome) -> None:
+        self._pipeline.polled(block, outcome)
+
+    def meter_changed(self, meter: str, online: bool) -> None:
+        self._pipeline.meter_changed(meter, online, time.monotonic())
+
+    async def status(self) -> dict[str, Any]:
+        now_ms = self.recorder.stamp(time.monotonic())
+        state = self._pipeline.state()
+        return status.describe(self.setup.site, state, self._masters, self._history, self._couriers, now_ms)
+
+    def stop(self) -> None:
+        self._stopping = True
+        self._attention.set()
+
+    def reload(self) -> None:
+        self._reloading = True
+        self._attention.set()
+
+    async def run(self) -> None:
+        loop = asyncio.get_running_loop()
+        for number, handler in (
+            (signal.SIGTERM, self.stop),
+            (signal.SIGINT, self.stop),
+            (signal.SIGHUP, self.reload),
+        ):
+            loop.add_signal_handler(number, handler)
+        self._history.set_sinks({name: sink.from_beginning for name, sink in self.setup.sinks.items()})
+        try:
+            latest, alarms = await self._history.start()
+        except BaseException:
+            await self._history.release()
+            raise
+        self._history.on_commit = self._tell_couriers
+        writing = self._spawn(self._history.run())
+        try:
+            self._pipeline.alarms.restore(alarms)
+            await self._swap_masters()
+            self._pipeline.restore(latest)
+            await self._start_serving()
+            await self._supervise()
+        finally:
+            await self._shut_down(writing)
+        if self._crash:
+            raise Fault(f"an internal task failed ({self._crash!r}); please report the log above")
+
+    def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        """A task that dies takes the process with it, so that systemd starts a whole one."""
+
+        def ended(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and (error := task.exception()):
+                _log.error("crashed", exc_info=error)
+                self._crash = error
+                self.stop()
+
+        task = asyncio.create_task(work)
+        task.add_done_callback(ended)
+        return task
+
+    async def _start_serving(self) -> None:
+        site = self.setup.site
+        self._announce("started", f"meterd {meterd.__version__}, writing to {site.history.path}")
+        try:
+            await self._control.start()
+        except OSError as error:
+            self.note("control_failed", f"status, read and write cannot reach the daemon: {error}")
+        await self._swap_couriers()
+        await self._swap_front()
+        systemd.notify("READY=1")
+
+    def _announce(self, kind: str, detail: str) -> None:
+        meters = self.setup.site.meters.values()
+        self.note(kind, f"{detail}: {len(meters)} meters, {sum(len(m.stored_points) for m in meters)} points")
+        for warning in self.setup.site.warnings:
+            _log.warning("config", detail=warning)
+
+    async def _supervise(self) -> None:
+        period = min(1.0, (systemd.watchdog_period() or math.inf) / 4)
+        while not self._stopping:
+            if self._reloading:
+                self._reloading = False
+                await self._reload()
+            now = time.monotonic()
+            self._pipeline.alarms.tick(now)
+            self.recorder.flush(now)
+            self._feed_watchdog()
+            for name, courier in self._couriers.items():
+                if not courier.is_alive:
+                    raise Fault(f"the thread of sink {name} has died")
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._attention.wait(), period)
+            self._attention.clear()
+
+    def _feed_watchdog(self) -> None:
+        """Only when every line's loop has gone round since the last time."""
+        if systemd.watchdog_period():
+            turns = {master: master.turns for master in self._masters.values()}
+            if all(count != self._turns_seen.get(master) for master, count in turns.items()):
+                self._turns_seen = turns
+                systemd.notify("WATCHDOG=1")
+            for master in turns:
+                master.nudge()
+
+    async def _reload(self) -> None:
+        before = self.setup
+        try:
+            setup = await asyncio.to_thread(self._load_again)
+            if setup.site.history.path != before.site.history.path:
+                raise ConfigError("history.path: a change takes a restart")
+        except ConfigError as error:
+            self.note("config_rejected", f"the old config stays in force. {' | '.join(error.problems)}")
+            return
+        await self._pause_masters()
+        self.setup, self._operations.site, self._history.settings = setup, setup.site, setup.site.history
+        self._history.set_sinks({name: sink.from_beginning for name, sink in setup.sinks.items()})
+        await self._swap_masters()
+        await self._swap_couriers()
+        if (setup.site.web, setup.web_token) != (before.site.web, before.web_token) or not self._close_front:
+            await self._swap_front()
+        self._history.commit_soon()
+        self._announce("reloaded", f"read {setup.site.path} again")
+
+    async def _pause_masters(self) -> None:
+        for master in self._masters.values():
+            master.pause()
+        await asyncio.gather(*self._polling, return_exceptions=True)
+        self._polling = []
+
+    async def _swap_masters(self) -> None:
+        """A port that stays keeps its master, and with it the silences and replies that are still owed."""
+        site = self.setup.site
+        by_port = {master.bus.port: master for master in self._masters.values()}
+        masters = {
+            name: by_port.pop(bus.port) if bus.port in by_port else Master(bus, link_for(bus), self)
+            for name, bus in site.buses.items()
+        }
+        for retired in by_port.values():
+            await retired.close()
+        self._pipeline.set_meters(site.meters, time.monotonic())
+        self._masters.clear()
+        self._masters |= masters
+        for name, master in masters.items():
+            master.set_bus(site.buses[name])
+            self._polling.append(self._spawn(master.run()))
+
+    async def _swap_couriers(self) -> None:
+        wanted = self.setup.sinks
+        retired = [name for name, courier in self._couriers.items() if wanted.get(name) != courier.setup]
+        await asyncio.gather(*(self._couriers.pop(name).stop(_SINK_PATIENCE) for name in retired))
+        for name in (name for name in wanted if name not in self._couriers):
+            self._couriers[name] = Courier(wanted[name], self._history, self.note)
+            self._couriers[name].start(self._pipeline.state())
+
+    def _tell_couriers(self) -> None:
+        if self._couriers:
+            state = self._pipeline.state()
+            for courier in self._couriers.values():
+                courier.tell(state)
+
+    async def _swap_front(self) -> None:
+        if self._close_front:
+            await self._close_front()
+            self._close_front = None
+        if self._front and (web := self.setup.site.web) and not self._stopping:
+            try:
+                self._close_front = await self._front(self)
+            except OSError as error:  # readings matter more than the page
+                self.note(
+                    "web_failed",
+                    f"cannot listen on {web.listen}: {error.strerror}; change web.listen and reload",
+                )
+
+    def _written(self, detail: str, meter: str, point: str) -> None:
+        self.note("write", detail, meter, point)
+        self._history.commit_soon()
+        if (target := self.setup.site.meters.get(meter)) and target.bus:
+            self._pipeline.forget_selectors(meter)
+            self._masters[target.bus].scheduler.reread_selectors(meter)
+
+    async def _shut_down(self, writing: asyncio.Task[None]) -> None:
+        self._stopping = True
+        systemd.notify("STOPPING=1")
+        try:
+            await self._control.stop(_COMMAND_PATIENCE)
+            await self._pause_masters()
+            for master in self._masters.values():
+                await master.close()
+            self._pipeline.finish(time.monotonic())
+            self.recorder.flush(math.inf)
+            self.note("stopped", "meterd is stopping")
+        finally:
+            self._history.stop()
+            await asyncio.wait([writing])
+            try:
+                await self._history.commit()
+                stopping = (courier.stop(_SINK_PATIENCE) for courier in self._couriers.values())
+                await asyncio.gather(self._swap_front(), *stopping)
+            finally:
+                await self._history.close()

@@ -1,0 +1,43 @@
+"""A config file checked all the way: the site, its sinks, its secrets and the extras that it needs."""
+
+import importlib.util
+from pathlib import Path
+from typing import NamedTuple
+
+from meterd.config import secrets
+from meterd.config.load import load_site
+from meterd.config.site import Site
+from meterd.inputs.problems import Problems
+from meterd.sinks.registry import SinkSetup, install_hint, set_up_sinks
+
+
+class Setup(NamedTuple):
+    site: Site
+    sinks: dict[str, SinkSetup]
+    web_token: str | None = None
+
+
+def load_setup(path: Path) -> Setup:
+    found: list[Setup] = []
+
+    def check(site: Site, problems: Problems) -> None:
+        found.append(Setup(site, set_up_sinks(site, problems), _web_token(site, problems)))
+
+    load_site(path, check)
+    return found[0]
+
+
+def _web_token(site: Site, problems: Problems) -> str | None:
+    if site.web is None:
+        return None
+    if importlib.util.find_spec("aiohttp") is None:
+        problems.add("web", install_hint("web"))
+    try:
+        token = secrets.resolve(site.web.token, site.path.parent)
+    except ValueError as error:
+        problems.add("web.token", str(error))
+        return None
+    if token is None or (isinstance(token, str) and token and token.isprintable()):
+        return token
+    problems.add("web.token", 'must be one line of text, or { env = "NAME" } or { file = "path" }')
+    return None

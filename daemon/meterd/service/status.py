@@ -1,0 +1,96 @@
+"""The daemon's state as one JSON document, for `meterd status`, the page and the metrics."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import meterd
+from meterd.bus.health import Health
+from meterd.bus.master import Master
+from meterd.config.site import Meter, Site
+from meterd.history.export import event_json
+from meterd.history.writer import History
+from meterd.modbus.replies import Cause
+from meterd.model import MeterState, PointState, SiteState, iso_time
+from meterd.sinks.courier import Courier
+
+_STATES = {True: "online", False: "offline", None: "starting"}
+
+
+def describe(
+    site: Site,
+    state: SiteState,
+    masters: Mapping[str, Master],
+    history: History,
+    couriers: Mapping[str, Courier],
+    now_ms: int,
+) -> dict[str, Any]:
+    healths = {name: health for master in masters.values() for name, health in master.scheduler.health.items()}
+    shown = [meter for meter in state.meters if meter.name in site.meters]
+    meters = [_meter(site.meters[m.name], m, healths.get(m.name) or Health(), now_ms) for m in shown]
+    problems = [
+        *(f"bus {name}: {master.port_fault}" for name, master in masters.items() if master.port_fault),
+        *(f"meter {m['name']} is offline: {m['last_fault']}" for m in meters if m["state"] == "offline"),
+        *([f"history cannot be written: {history.fault}"] if history.fault else []),
+        *(f"sink {name}: {courier.fault}" for name, courier in couriers.items() if courier.fault),
+    ]
+    alarms = [alarm for meter in shown for alarm in (meter.alarm, *(point.alarm for point in meter.points)) if alarm]
+    return {
+        "gateway": site.gateway,
+        "version": meterd.__version__,
+        "time": iso_time(now_ms),
+        "ts_ms": now_ms,
+        "healthy": not problems,
+        "problems": problems,
+        "alarms": [event_json(alarm) for alarm in alarms],
+        "buses": [
+            {
+                "name": name,
+                "port": master.bus.port.name,
+                "fault": master.port_fault,
+                "load": round(master.load, 4),
+                "slowdown": round(master.scheduler.stretch, 2),
+            }
+            for name, master in masters.items()
+        ],
+        "meters": meters,
+        "history": {
+            "path": str(history.settings.path),
+            "fault": history.fault,
+            "buffered": history.buffer.readings,
+            "dropped": history.buffer.dropped_readings,
+        },
+        "sinks": [
+            {"name": name, "type": courier.setup.type_name, "backlog": courier.backlog, "fault": courier.fault}
+            for name, courier in couriers.items()
+        ],
+    }
+
+
+def _meter(meter: Meter, state: MeterState, health: Health, now_ms: int) -> dict[str, Any]:
+    return {
+        "name": meter.name,
+        "bus": meter.bus or None,
+        "address": meter.address if meter.bus else None,
+        "profile": meter.profile or None,
+        "state": _STATES[state.online],
+        "polls": health.polls,
+        "faults": {cause.value: health.faults[cause] for cause in Cause},
+        "last_fault": health.last_fault or None,
+        "response_ms": health.response_ms(),
+        "points": [_point(point, meter.specs[point.name].counter, now_ms) for point in state.points],
+    }
+
+
+def _point(point: PointState, counter: bool, now_ms: int) -> dict[str, Any]:
+    last = point.last
+    return {
+        "name": point.name,
+        "value": last.value if last else None,
+        "unit": last.unit if last else "",
+        "time": last.time if last else None,
+        "age_s": max(0, round((now_ms - last.ts_ms) / 1000, 1)) if last else None,
+        "current": point.current,
+        "interval_s": point.interval,
+        "counter": counter,
+        "alarm": point.alarm.kind if point.alarm else None,
+    }

@@ -1,0 +1,1 @@
+"""Simulated meters on a pty, made from the same profiles as the polls."""

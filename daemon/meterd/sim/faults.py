@@ -1,0 +1,58 @@
+"""The faults that the simulator can be told to have."""
+
+import random
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from meterd.inputs.problems import suggest
+
+FAULTS = {
+    "junk": "stray bytes before or after a reply",
+    "echo": "the adapter echoes each request",
+    "pieces": "a reply comes in pieces 16 to 40 ms apart",
+    "late": "a reply comes 1.1 to 3.5 timeouts late",
+    "dead": "no reply",
+    "crc": "a bit of the reply is flipped",
+    "swapped-crc": "the CRC comes high byte first",
+    "truncated": "the reply breaks off",
+    "wrong-address": "a good CRC, but another address",
+    "wrong-function": "a good CRC, but another function",
+    "wrong-length": "a good CRC, but a register too many",
+    "exception": "a good request gets exception 2",
+    "no-merge": "a read of more than one value is refused",
+    "deaf": "requests less than 200 ms apart are ignored",
+    "twin": "two meters answer on one address",
+    "no-byte-count": "replies lack the byte count, where the profile allows",
+    "not-available": "a float reads NaN",
+    "glitch": "a total reads 0 for one poll",
+    "babble": "the line never falls silent",
+    "unplug": "the port vanishes for a second, every five, and returns as another device",
+    "held": "another program holds the port for the first three seconds",
+}
+
+
+class FaultRule(NamedTuple):
+    name: str
+    chance: float = 1.0
+    meter: str | None = None
+
+
+def parse_fault(text: str) -> FaultRule:
+    """NAME, NAME=CHANCE, and either with @METER."""
+    rule, _, meter = text.partition("@")
+    name, _, chance = rule.lower().partition("=")
+    if name not in FAULTS:
+        raise ValueError(f'unknown fault "{name}"; {suggest(name, FAULTS)}')
+    if not 0 <= float(chance or 1) <= 1:
+        raise ValueError(f"the chance must be from 0 to 1, not {chance}")
+    return FaultRule(name, float(chance or 1), meter or None)
+
+
+class Faults:
+    def __init__(self, rules: Iterable[FaultRule] = (), seed: int | None = None) -> None:
+        self.rules = list(rules)
+        self.random = random.Random(seed)
+
+    def striking(self, meter: str | None = None) -> set[str]:
+        """The faults that strike this time."""
+        return {r.name for r in self.rules if r.meter in (None, meter) and self.random.random() < r.chance}

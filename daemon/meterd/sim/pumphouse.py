@@ -1,0 +1,73 @@
+"""The demo's pump house: a bore pump fills a dam by day, and an outlet draws from it.
+
+Every value is a function of the time, so that simulated history joins up with the live readings.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from meterd.config.site import Meter, Point
+
+CONFIG = Path(__file__).with_suffix(".toml")
+
+_DAY = 86400.0
+_ORIGIN = 1_700_000_000
+_LITRES_PER_GALLON = 3.785411784
+# A mean, and waves around it as amplitude, period and phase.
+_Waves = tuple[float, tuple[tuple[float, float, float], ...]]
+_PUMP: _Waves = (
+    11.0,
+    ((4.5, _DAY, 1.0), (1.4, _DAY / 3, 0.0), (2.2, 4.3 * _DAY, 2.0), (0.25, 610, 0), (0.1, 23, 0)),
+)
+_OUTLET: _Waves = (
+    11.0,
+    ((3.5, _DAY / 2, 2.5), (2.5, _DAY, 4.0), (3.0, 6.1 * _DAY, 0.5), (0.4, 370, 0), (0.1, 17, 0)),
+)
+
+
+def _rate(waves: _Waves, t: float) -> float:
+    return waves[0] + sum(size * math.sin(math.tau * t / period + phase) for size, period, phase in waves[1])
+
+
+def _swing(waves: _Waves, t: float) -> float:
+    """The integral of the waves alone."""
+    return -sum(size * period / math.tau * math.cos(math.tau * t / period + phase) for size, period, phase in waves[1])
+
+
+class PumpHouse:
+    def __init__(self, now: Callable[[], float] = time.time) -> None:
+        self._now = now
+
+    def __call__(self, meter: Meter, point: Point) -> float | None:
+        t = self._now() - _ORIGIN
+        pump = _rate(_PUMP, t)
+        pumped = _PUMP[0] * t + _swing(_PUMP, t)
+        volts = 236 - 0.45 * pump + 1.1 * math.sin(t / 1900) + 0.3 * math.sin(t / 11)
+        match meter.name, point.name:
+            case "mains", "voltage_l1":
+                return round(volts, 1)
+            case "mains", "current_l1":
+                return round(620 * pump / (3 * 0.86 * volts), 2)
+            case "mains", "power":
+                return round(620 * pump)
+            case "mains", "frequency":
+                return round(50 + 0.03 * math.sin(t / 13) + 0.02 * math.sin(t / 430), 2)
+            case "mains", "energy_import":
+                return round(620 * pumped / 3.6e6, 1)
+            case "bore", "flow_rate":
+                return round(pump * 60 / _LITRES_PER_GALLON, 1)
+            case "bore", "volume_total":
+                return round(pumped / _LITRES_PER_GALLON / 1000, 1)
+            case "bore", "signal_quality":
+                return round(91 + 3 * math.sin(t / 5000))
+            case "outlet", "flow_rate":
+                return round(_rate(_OUTLET, t), 2)
+            case "outlet", "volume_total":
+                return round((_OUTLET[0] * t + _swing(_OUTLET, t)) / 1000, 2)
+            case "dam", "reading":
+                return round(2.6 + (_swing(_PUMP, t) - _swing(_OUTLET, t)) / 1.5e6, 3)
+            case "well", "level":
+                return round(14.5 - 0.42 * _rate(_PUMP, t - 900), 2)
+        return None
