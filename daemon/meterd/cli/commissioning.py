@@ -24,6 +24,14 @@ from meterd.modbus.pdu import Table
 from meterd.model import Fault
 from meterd.profiles.profile import PARITIES
 
+_RAW_TYPES = (
+    "uint16",
+    "int16",
+    "bcd16",
+    "text",
+    *(kind + bits for bits in ("32", "64") for kind in ("uint", "int", "float", "bcd")),
+)
+
 
 def _call(site: Site, name: str, **arguments: Any) -> Any:
     async def call_once() -> Any:
@@ -106,20 +114,9 @@ def _value_or_error(row: dict[str, Any]) -> str:
 
 def _interpretations(register: int, data: bytes) -> list[dict[str, Any]]:
     """Every value that could start at this register, with a column for each order."""
-    rows = [
-        {
-            "register": register,
-            "type": "hex",
-            **{order: order.apply(data[:2]).hex().upper() for order in Order},
-        }
-    ]
-    for type_name in (
-        "uint16",
-        "int16",
-        "bcd16",
-        "text",
-        *(t + b for b in ("32", "64") for t in ("uint", "int", "float", "bcd")),
-    ):
+    as_hex = {str(order): order.apply(data[:2]).hex().upper() for order in Order}
+    rows: list[dict[str, Any]] = [{"register": register, "type": "hex", **as_hex}]
+    for type_name in _RAW_TYPES:
         codec, row = codec_for(type_name), dict[str, Any](register=register, type=type_name)
         for order in Order if codec.size <= len(data) else ():
             try:

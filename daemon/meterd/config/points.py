@@ -1,6 +1,6 @@
 """Works out which points must be polled: those asked for, and those that they depend on."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from meterd.config.formula import Formula, FormulaError, Reference, parse
@@ -17,7 +17,7 @@ def selector_interval(interval: float) -> float:
 
 def with_points(
     meters: Mapping[str, Meter],
-    wanted: Mapping[str, Iterable[str]],
+    wanted: Mapping[str, Sequence[str]],
     problems: Problems,
     broken: Iterable[Reference] = (),
 ) -> dict[str, Meter]:
@@ -26,7 +26,12 @@ def with_points(
     for meter, names in wanted.items():
         for name in names:
             resolver.want(meter, name)
-    return {name: replace(meter, points=resolver.points[name]) for name, meter in meters.items()}
+    filled = {}
+    for name, meter in meters.items():
+        points = resolver.points[name]
+        as_asked = {point: points[point] for point in wanted.get(name, ()) if point in points}
+        filled[name] = replace(meter, points=as_asked | points)
+    return filled
 
 
 class _Resolver:

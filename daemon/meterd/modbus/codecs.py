@@ -91,7 +91,7 @@ class Float(Codec):
         return float(f"{exact:.9g}")
 
     def encode(self, value: Decimal) -> bytes:
-        if abs(value) > (3.4028235e38 if self.size == 4 else 1.79e308):
+        if abs(float(value)) > (3.4028235e38 if self.size == 4 else 1.79e308):
             raise BadValue(f"{value} is too large for a float{8 * self.size}")
         return struct.pack(">f" if self.size == 4 else ">d", float(value))
 

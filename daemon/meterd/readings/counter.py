@@ -53,7 +53,9 @@ class CounterGuard:
                 return
             first = self.held.pop(0)
             if verdict is not Verdict.REFUTED:
-                rate = _rate(good, first) if verdict is Verdict.GOOD else 0.0
+                # A reset or a leap says nothing of the rate; the reads that confirmed it do.
+                steps = [(good, first)] if verdict is Verdict.GOOD else pairwise([first, *self.held])
+                rate = min(_rate(*step) for step in steps)
                 self._good, self._fastest = first, max(self._fastest * _RATE_MEMORY, rate)
             yield Ruling(verdict, first, good.value)
 

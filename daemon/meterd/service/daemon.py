@@ -113,7 +113,8 @@ class Daemon:
 
     async def _start_serving(self) -> None:
         site = self.setup.site
-        self._announce("started", f"meterd {meterd.__version__}, writing to {site.history.path}")
+        self._announce("started", f"meterd {meterd.__version__}")
+        _log.info("history", detail=f"writing to {site.history.path}")
         try:
             await self._control.start()
         except OSError as error:

@@ -46,7 +46,7 @@ async def backfill(site: Site, days: float) -> None:
                 for meter, blocks in meters:
                     for block in blocks:
                         pipeline.polled(block, Outcome(past.now, meter.answer(block.request.pdu, set())[2:]))
-            if history.buffer.readings > 50_000:
+            if history.buffer.readings > 4000:
                 await history.commit()
             past.now += 300 if ago > 25 else 120 if ago > 1.5 else 10
         await history.commit()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import structlog
 from aiohttp import web
-from aiohttp.typedefs import Handler
+from aiohttp.typedefs import Handler, Middleware
 
 from meterd.config.site import Endpoint
 from meterd.model import Fault
@@ -39,7 +39,7 @@ def _offered_token(request: web.Request) -> bytes:
         return b""
 
 
-def _guard(token: str | None) -> Callable[[web.Request, Handler], Awaitable[web.StreamResponse]]:
+def _guard(token: str | None) -> Middleware:
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         if token and request.path != "/healthz" and not hmac.compare_digest(_offered_token(request), token.encode()):

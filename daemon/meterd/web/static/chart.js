@@ -34,7 +34,8 @@ function timeTicks(since, until, most) {
   return ticks;
 }
 
-function frame(element, since, until, low, high) {
+// A bar is labelled at its middle, which is `labelShift` after its start.
+function frame(element, since, until, low, high, labelShift = 0) {
   const { clientWidth: width, clientHeight: height } = element;
   const ticks = valueTicks(low, high);
   const decimals = Math.min(20, Math.max(0, -Math.floor(Math.log10(ticks[1] - ticks[0]) + 1e-6)));
@@ -48,7 +49,8 @@ function frame(element, since, until, low, high) {
     svg("line", { class: "grid", x1: left, x2: width - RIGHT, y1: y(tick), y2: y(tick) }),
     svg("text", { x: left - 8, y: y(tick) + 4, "text-anchor": "end" }, labels[index])));
   for (const [ms, label] of timeTicks(since, until, width / 80)) {
-    if (x(ms) < width - 20) root.append(svg("text", { x: x(ms), y: height - 6, "text-anchor": "middle" }, label));
+    const at = x(ms + labelShift);
+    if (at < width - 20) root.append(svg("text", { x: at, y: height - 6, "text-anchor": "middle" }, label));
   }
   element.replaceChildren(root);
   return { root, x, y, floor, width };
@@ -102,7 +104,7 @@ export function drawLine(element, { runs, unit, bucket_ms }, since, until) {
 
 export function drawBars(element, { periods, unit, every_ms }, since, until) {
   const start = Math.min(since, periods[0][0]), end = Math.max(until, periods.at(-1)[0] + every_ms);
-  const plot = frame(element, start, end, 0, Math.max(...periods.map(([, used]) => used)));
+  const plot = frame(element, start, end, 0, Math.max(...periods.map(([, used]) => used)), every_ms / 2);
   const { root, x, y, floor } = plot;
   const slot = x(start + every_ms) - x(start), width = Math.min(64, slot * 0.76);
   const marks = periods.map(([ms, used]) => ({

@@ -1,0 +1,34 @@
+# Shared by the scripts that set themselves up. They set $root to the checkout first.
+# shellcheck shell=sh
+
+# Installs those of the Debian packages that are missing.
+need_packages() {
+    missing=''
+    for package in "$@"; do
+        dpkg-query -W -f '${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing="$missing $package"
+    done
+    [ -n "$missing" ] || return 0
+    command -v apt-get >/dev/null || { echo "warning: without apt, install these yourself:$missing" >&2 && return; }
+    echo "Installing Debian packages:$missing"
+    sudo=''
+    [ "$(id -u)" = 0 ] || sudo=sudo
+    $sudo apt-get update -qq
+    # shellcheck disable=SC2086 # a list of words
+    $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing >/dev/null
+}
+
+# Makes sure that .venv holds this checkout with the given extras, and puts it on the PATH.
+# shellcheck disable=SC2154
+need_venv() {
+    python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
+        { echo "error: meterd needs Python 3.11 or later" >&2 && exit 1; }
+    python3 -c 'import ensurepip' 2>/dev/null || need_packages python3-venv
+    [ -x "$root/.venv/bin/pip" ] || python3 -m venv "$root/.venv"
+    stamp="$root/.venv/installed-$1"
+    if ! cmp -s "$root/pyproject.toml" "$stamp"; then
+        echo "Installing meterd[$1] into .venv"
+        "$root/.venv/bin/pip" install --quiet --disable-pip-version-check --editable "${root}[$1]"
+        cp "$root/pyproject.toml" "$stamp"
+    fi
+    PATH="$root/.venv/bin:$PATH"
+}

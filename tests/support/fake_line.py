@@ -1,0 +1,156 @@
+"""The real master, line and pipeline on simulated time."""
+
+import heapq
+import itertools
+import math
+import random
+
+from meterd.bus.link import LinkDown
+from meterd.bus.master import Master
+from meterd.model import Event
+from meterd.readings.pipeline import Pipeline
+from meterd.sim.faults import Faults, parse_fault
+from meterd.sim.line import SimLine
+from support.sites import signature, site_of
+
+START = 1000.0
+
+
+def finish(coroutine):
+    """Nothing on a fake link ever waits, so no event loop is needed."""
+    try:
+        coroutine.send(None)
+    except StopIteration as done:
+        return done.value
+    raise AssertionError("the coroutine waited for something real")
+
+
+class FakeLink:
+    """`respond(frame, now)` gives (time, bytes) pairs. Waits end early at random, as uvloop's do."""
+
+    def __init__(self, respond, seed=0):
+        self.respond, self.random = respond, random.Random(seed)
+        self.time = self.heard_at = START
+        self.last_arrival = -math.inf
+        self.sent = []
+        self.plugged = True
+        self.stall_chance = 0.0
+        self.on_wait = lambda: None
+        self.settings = None
+        self._due, self._order = [], itertools.count()
+
+    def now(self):
+        return self.time
+
+    async def open(self):
+        self._check()
+
+    async def close(self):
+        self._due.clear()
+
+    def _check(self):
+        if not self.plugged:
+            raise LinkDown("unplugged")
+
+    def configure(self, settings):
+        self.settings = settings
+
+    def arrive(self, at, data):
+        heapq.heappush(self._due, (at, next(self._order), data))
+
+    def send(self, data):
+        self._check()
+        self.last_arrival = max([self.last_arrival, *(at for at, _, _ in self._due if at <= self.time)])
+        self.sent.append((self.time, data))
+        for at, piece in self.respond(data, self.time):
+            self.arrive(at, piece)
+
+    async def receive(self, until):
+        self._check()
+        await self.doze(min(until, self._due[0][0]) if self._due else until)
+        data = b""
+        while self._due and self._due[0][0] <= self.time:
+            self.last_arrival, _, piece = heapq.heappop(self._due)
+            data, self.heard_at = data + piece, self.time
+        return data
+
+    async def doze(self, until):
+        luck = self.random.random()
+        until = min(until, self.time + 1) - 0.0007 * (luck > 0.9)
+        self.time = max(self.time, until) + (0.4 * self.random.random() if luck < self.stall_chance else 0)
+        self.on_wait()
+
+    def interrupt(self):
+        pass
+
+
+class FakeSite:
+    """A site's one bus, with simulated meters. It collects what the daemon would store."""
+
+    def __init__(self, text, *faults, values=signature, seed=1, delay=0.002):
+        self.site = site_of(text)
+        self.sim = SimLine(self.site.buses["rs485"], Faults(map(parse_fault, faults), seed), values, delay)
+        self.link = FakeLink(self._respond, seed)
+        self.readings, self.events = [], []
+        self.pipeline = Pipeline(self)
+        self.pipeline.set_meters(self.site.meters, START)
+        self.master = Master(self.site.buses["rs485"], self.link, self)
+
+    def _respond(self, frame, now):
+        self.sim.last_byte_at = max(self.sim.last_byte_at, self.link.last_arrival)
+        for start, data, char_time in self.sim.request(frame, now, self.link.settings and self.link.settings.baud):
+            cut = self.link.random.randint(1, min(3, len(data)))
+            yield start + cut * char_time, data[:cut]
+            if data[cut:]:
+                yield start + len(data) * char_time, data[cut:]
+
+    def set_faults(self, *faults):
+        self.sim.faults.rules = [parse_fault(fault) for fault in faults]
+
+    def run(self, seconds):
+        end = self.link.time + seconds
+        self.link.on_wait = lambda: self.link.time >= end and self.master.pause()
+        finish(self.master.run())
+        self.link.on_wait = lambda: None
+        self.pipeline.alarms.tick(self.link.time)
+        return self
+
+    def stamp(self, at):
+        return round(1000 * (at - START))
+
+    def reading(self, reading):
+        self.readings.append(reading)
+
+    def event(self, event):
+        self.events.append(event)
+
+    def note(self, kind, detail, meter="", point=""):
+        self.event(Event(self.stamp(self.link.time), kind, detail, meter, point))
+
+    def polled(self, block, outcome):
+        self.pipeline.polled(block, outcome)
+
+    def meter_changed(self, meter, online):
+        self.pipeline.meter_changed(meter, online, self.link.time)
+
+    def of(self, meter, point="r0"):
+        return [reading for reading in self.readings if (reading.meter, reading.point) == (meter, point)]
+
+    def values(self, meter, point="r0"):
+        return [reading.value for reading in self.of(meter, point)]
+
+    def times(self, meter, point="r0"):
+        return [reading.ts_ms / 1000 for reading in self.of(meter, point)]
+
+    def noted(self, kind):
+        return [event for event in self.events if event.kind == kind]
+
+    def faults(self, meter):
+        return self.master.scheduler.health[meter].faults
+
+    def requests_to(self, address):
+        return [(at - START, frame) for at, frame in self.link.sent if frame[0] == address]
+
+    def wrong_values(self):
+        meters = self.site.meters
+        return [r for r in self.readings if r.value != signature(meters[r.meter], meters[r.meter].points[r.point])]

@@ -1,0 +1,187 @@
+import json
+import stat
+import tomllib
+
+import pytest
+
+from support.processes import QUICK_COMMITS, Bench, meterd, sql, wait_for
+from support.sites import bus, meter, profiled, signature
+
+ORBIT_POINTS = """
+point.level = { table = "input", register = 0, type = "float32", unit = "m" }
+point.mode = { table = "holding", register = 12, type = "uint16", writable = true, max = 3 }
+point.limit = { table = "holding", register = 14, type = "float32", writable = true }
+point.tare = { table = "coil", register = 20, action = true }
+"""
+SITE = (
+    profiled("mains", 1, "integra-2000")
+    + profiled("bore", 2, "soundwater", "200ms")
+    + profiled("dam", 3, "omega-inf-b")
+    + profiled("well", 5, "orbit-merret", extra=ORBIT_POINTS)
+)
+HEAD = QUICK_COMMITS + bus(timeout="1s")
+
+
+@pytest.fixture
+def bench(stack, tmp_path):
+    return Bench(stack, tmp_path, SITE, head=HEAD)
+
+
+def writes(bench):
+    return [pdu.hex(" ") for simulated in bench.sim.meters.values() for pdu in simulated.writes]
+
+
+def recorded(bench):
+    return [detail for (detail,) in sql(bench.folder / "readings.db", "SELECT detail FROM events WHERE kind = 'write'")]
+
+
+def scan(bench, *arguments, **options):
+    return meterd("scan", "--port", bench.server.port, "--timeout", "500ms", *arguments, **options)
+
+
+def test_scan_finds_identifies_and_keeps_the_silence(bench):
+    bench.set_faults("no-byte-count", "echo")
+    rows = json.loads(scan(bench, "--addresses", "1-5", "--json").stdout)
+    assert [(row["address"], row["profile"]) for row in rows] == [(1, None), (2, None), (3, None), (5, "orbit-merret")]
+    assert (bench.sim.cut_silences, writes(bench)) == (0, [])
+
+
+def test_scan_across_bauds_prints_config_to_paste(stack, tmp_path):
+    bench = Bench(stack, tmp_path, meter("a", 1) + meter("b", 2, extra="baud = 2400"), head=HEAD)
+    pasted = tomllib.loads(scan(bench, "--addresses", "1,2", "--baud", "9600,2400", "--parity", "odd").stdout)
+    assert pasted["bus"]["rs485"]["port"] == bench.server.port
+    assert [(m["address"], m["baud"], m["parity"]) for m in pasted["meter"].values()] == [
+        (1, 9600, "odd"),
+        (2, 2400, "odd"),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("faults", "words"),
+    [
+        (["dead"], "Nothing answered"),
+        (["dead", "echo"], "echo"),
+        (["swapped-crc"], "Only garbage"),
+        (["twin"], "two meters"),
+    ],
+)
+def test_scan_says_what_it_suspects(bench, faults, words):
+    bench.set_faults(*faults)
+    assert words in scan(bench, "--addresses", "1", expect=None).stderr
+
+
+def test_read_shows_units_and_reasons(bench):
+    shown = bench.run("read", "bore", "flow_rate", "flow_unit").stdout.split("\n")
+    assert shown[0].endswith("gal/min")
+    assert shown[1].split() == ["flow_unit", "1", "(gal/min)"]
+    bench.set_faults("no-merge")
+    assert len(json.loads(bench.run("read", "mains", "--json").stdout)) == 10
+    bench.set_faults("swapped-crc")
+    assert "swapped" in bench.run("read", "well", "level", expect=1).stdout
+    assert 'did you mean "mains"' in bench.run("read", "main", expect=2).stderr
+    assert not (bench.folder / "readings.db").exists()
+
+
+def test_raw_read_shows_every_type_and_order(stack, tmp_path):
+    bench = Bench(stack, tmp_path, meter("m", 7, extra='order = "CDAB"'), values=signature, head=HEAD)
+    rows = json.loads(meterd("read", "--port", bench.server.port, "7", "--raw", "--table", "input", "--json").stdout)
+    assert [row["CDAB"] for row in rows if row["type"] == "float32"] == [7001]
+    assert "illegal data address" in bench.run("read", "m", "--raw", expect=1).stderr
+
+
+def test_ping_is_not_fooled_by_an_echo(bench):
+    bench.set_faults("echo")
+    assert "function 8" in bench.run("ping", "dam").stdout
+    assert "a read of" in bench.run("ping", "bore").stdout
+    bench.set_faults("echo", "dead")
+    assert "did not answer" in bench.run("ping", "dam", expect=1).stderr
+
+
+@pytest.mark.parametrize(
+    ("what", "sent"),
+    [
+        ("mains demand_time 0", ["10 00 00 00 02 04 00 00 00 00"]),
+        ("bore flow_unit l/sec", ["10 00 50 00 01 02 00 24"]),
+        ("dam reading_config 0x14", ["06 00 12 00 14"]),
+        ("dam setpoint_deadband 6800", ["06 00 21 1a 90"]),
+        ("dam setpoint_1 1000", ["06 00 01 03 e8", "06 00 81 00 10"]),
+        ("dam setpoint_1 -100", ["06 00 01 00 64", "06 00 81 00 90"]),
+        ("well mode 2", ["06 00 0c 00 02"]),
+        ("well limit 1", ["10 00 0e 00 02 04 3f 80 00 00"]),
+        ("well tare 1", ["05 00 14 ff 00"]),
+    ],
+)
+def test_every_write_in_the_manuals(bench, what, sent):
+    bench.run("write", "--yes", *what.split())
+    assert writes(bench) == sent
+    assert len(recorded(bench)) == 1
+
+
+@pytest.mark.parametrize(
+    ("what", "words"),
+    [
+        ("mains voltage_l1 1", "not marked writable"),
+        ("mains demand_time 5", "takes only 0"),
+        ("bore flow_unit furlongs", "not one of its settings"),
+        ("dam filter 256", "above its max"),
+        ("dam setpoint_1 1234567", "more digits"),
+        ("well limit nan", "not a usable number"),
+    ],
+)
+def test_bad_writes_never_reach_the_line(bench, what, words):
+    assert words in bench.run("write", "--yes", *what.split(), expect=2).stderr
+    assert bench.sim.requests == 0
+
+
+def test_a_write_asks_first(bench):
+    for answer in ("n\n", ""):
+        assert "nothing was written" in bench.run("write", "well", "mode", "1", input=answer, expect=1).stderr
+    assert not writes(bench)
+    assert "to 1?" in bench.run("write", "well", "mode", "1", input="y\n").stdout
+    assert len(writes(bench)) == 1
+
+
+def test_half_a_write_is_said_clearly_and_not_repeated(bench):
+    answer, second_steps = bench.sim.request, []
+    bench.sim.request = lambda wire, *rest: second_steps.append(wire) or [] if wire[3] == 0x81 else answer(wire, *rest)
+    assert "only the first of two" in bench.run("write", "--yes", "dam", "setpoint_1", "-100", expect=1).stderr
+    assert len(second_steps) == 1
+    assert "FAILED" in recorded(bench)[0]
+
+
+def test_a_write_that_does_not_stick_is_a_fault(bench):
+    bench.sim.meters[5]._write = lambda *_: None
+    assert "reads back as" in bench.run("write", "--yes", "well", "limit", "99", expect=1).stderr
+
+
+def test_commands_go_through_the_running_daemon(bench):
+    assert "not running" in bench.run("status", expect=1).stderr
+    daemon = bench.started()
+    assert stat.S_IMODE((bench.folder / "readings.db.sock").stat().st_mode) == 0o660
+    assert "in use by another program" in scan(bench, "--addresses", "1", expect=1).stderr
+    assert "as dam" in bench.run("scan", "--addresses", "3-4").stdout
+    assert " V\n" in bench.run("read", "mains").stdout
+    assert not writes(bench)
+    bench.run("write", "--yes", "bore", "flow_unit", "m³/h")
+    before = daemon.rows("SELECT max(ts_ms) FROM readings")[0][0]
+    daemon.wait_for_more(3, "point = 'flow_rate'")
+    after_write = daemon.rows("SELECT ts_ms FROM events WHERE kind = 'write'")[0][0]
+    units = "SELECT DISTINCT unit FROM readings WHERE point = 'flow_rate' AND ts_ms"
+    assert daemon.rows(f"{units} > ?", max(before, after_write)) == [("m3/h",)]
+    assert daemon.rows(f"{units} > 0 ORDER BY 1") == [("gal/min",), ("m3/h",)]
+    assert bench.sim.cut_silences == 0
+
+
+def test_status_tells_what_is_wrong(stack, tmp_path):
+    folder = tmp_path / ("long" * 40)  # more than a socket's path may have
+    folder.mkdir()
+    bench = Bench(stack, folder, meter("good", 1) + meter("bad", 2, interval="50ms"), head=HEAD)
+    daemon = bench.started()
+    assert "good: online" in bench.run("status").stdout
+    bench.set_faults("swapped-crc@bad")
+    wait_for(lambda: not daemon.status()["healthy"])
+    report = json.loads(bench.run("status", "--json", expect=1).stdout)
+    assert "swapped" in report["problems"][0]
+    assert [(m["state"], m["faults"]["crc"] >= 3) for m in report["meters"]] == [("online", False), ("offline", True)]
+    assert report["meters"][0]["response_ms"]["median"] >= 0
+    assert 0 < report["buses"][0]["load"] <= 1

@@ -1,0 +1,231 @@
+"""The schedule and the meters' health, on simulated time."""
+
+import gc
+import itertools
+import re
+from collections import Counter
+
+import pytest
+
+from support.fake_line import FakeSite
+from support.sites import bus, meter, profiled, site_of
+
+SLOW = 'silence = "60ms"'
+
+
+def pauses(times):
+    return [after - before for before, after in itertools.pairwise(times)]
+
+
+def test_intervals_do_not_drift():
+    site = FakeSite(bus() + meter("a", 1) + meter("b", 2, interval="700ms")).run(1000.2)
+    assert (len(site.of("a")), len(site.of("b"))) == (1001, 1429)
+    assert all(abs(at - n) < 0.06 for n, at in enumerate(site.times("a")))
+
+
+def test_a_stall_is_not_made_up_in_a_burst():
+    site = FakeSite(bus() + meter("a", 1)).run(3.2)
+    site.link.time += 10.6
+    site.run(5)
+    assert min(pauses(site.times("a"))) >= 0.499
+    assert site.times("a")[-1] % 1 < 0.05
+
+
+def test_back_to_back_wastes_nothing_and_cuts_nothing():
+    site = FakeSite(bus() + "".join(meter(f"m{n}", n, range(0, 20, 2), "0s") for n in range(1, 9))).run(60)
+    limit = (8 + 45) * 10 / 9600 + 0.002 + 3.5 * 11 / 9600
+    assert site.sim.requests * limit / 60 == pytest.approx(1, abs=0.003)
+    assert site.sim.cut_silences == 0
+
+
+def test_long_silences_are_kept_on_both_sides_and_shared():
+    text = meter("a", 1, extra=SLOW) + meter("b", 2) + meter("c", 3, extra=SLOW) + meter("d", 4)
+    site = FakeSite(bus() + text).run(10)
+    assert [frame[0] for _, frame in site.link.sent[:8]] == [2, 4, 1, 3] * 2
+    assert site.sim.cut_silences == 0
+
+
+def test_long_silences_are_shared_across_intervals():
+    text = meter("a", 1, extra=SLOW) + meter("b", 2, interval="2s") + meter("c", 3, interval="3s", extra=SLOW)
+    assert [frame[0] for _, frame in FakeSite(bus() + text).run(0.5).link.sent] == [1, 3, 2]
+
+
+def test_others_use_the_line_during_a_meters_spacing():
+    site = FakeSite(bus() + meter("a", 1, (0, 4), "0s", 'spacing = "300ms"') + meter("b", 2, interval="0s"), "deaf@a")
+    site.run(30)
+    assert min(pauses([at for at, _ in site.requests_to(1)])) >= 0.3
+    assert len(site.of("a")) > 40
+    assert len(site.of("b")) > 1000
+
+
+def test_each_meter_is_asked_at_its_own_baud_rate():
+    site = FakeSite(bus() + meter("a", 1) + meter("b", 2, extra='baud = 2400\nparity = "odd"')).run(9.5)
+    assert (len(site.of("a")), len(site.of("b")), site.sim.cut_silences) == (10, 10, 0)
+
+
+def test_an_overloaded_line_slows_every_point_alike_and_says_so_once():
+    intervals = {"a": 0.05, "b": 0.05, "c": 0.1, "d": 0.2, "e": 1.0}
+    text = "".join(meter(name, n, range(0, 20, 2), f"{every}s") for n, (name, every) in enumerate(intervals.items(), 1))
+    site = FakeSite(bus() + text).run(300)
+    needed = 0.0612 * sum(1 / every for every in intervals.values())
+    for name, every in intervals.items():
+        assert 300 / len(site.of(name)) / every == pytest.approx(needed, rel=0.04)
+    (report,) = site.noted("overload")
+    assert float(re.search(r"([\d.]+) times slower", report.detail)[1]) == pytest.approx(needed, rel=0.04)
+
+
+def test_back_to_back_points_yield_to_timed_ones_but_never_starve():
+    site = FakeSite(bus() + meter("timed", 1, interval="200ms") + meter("greedy", 2, interval="0s")).run(19.9)
+    assert len(site.of("timed")) == 100
+    site = FakeSite(bus() + meter("timed", 1, interval="1ms") + meter("greedy", 2, interval="0s")).run(20)
+    assert len(site.of("greedy")) > 50
+
+
+def test_dead_meters_get_little_of_the_line():
+    text = "".join(meter(f"m{n}", n, range(0, 20, 2), "0s") for n in range(1, 9))
+    site = FakeSite(bus() + text, "dead@m3", "dead@m6").run(4)
+    before = len(site.readings)
+    site.run(200)
+    assert (len(site.readings) - before) / 10 * 0.0612 / 200 > 0.95
+    assert sorted(event.meter for event in site.noted("offline")) == ["m3", "m6"]
+    assert pauses([at for at, _ in site.requests_to(3)])[-1] == pytest.approx(30, abs=5)
+    site.set_faults("dead@m6")
+    site.run(35)
+    assert [event.meter for event in site.noted("online")] == ["m3"]
+    assert len(site.of("m3")) > 5
+
+
+def test_the_living_keep_their_rate_beside_a_dead_meter():
+    site = FakeSite(bus() + meter("dead", 1, (0, 4, 8)) + meter("alive", 2), "dead@dead").run(59.5)
+    assert len(site.of("alive")) == 60
+
+
+def test_many_meters_return_together():
+    site = FakeSite(bus(timeout="500ms") + "".join(meter(f"m{n}", n, interval="10s") for n in range(1, 31)), "dead")
+    site.run(3600).set_faults()
+    assert len(site.run(35).noted("online")) == 30
+
+
+def test_a_timeout_costs_that_request_only():
+    site = FakeSite(bus() + meter("a", 1, (0, 4)), "dead=0.1").run(200.7)
+    assert len(site.readings) + site.faults("a")["timeout"] == site.sim.requests == pytest.approx(402, abs=6)
+
+
+def test_a_refused_merge_is_split_for_good():
+    site = FakeSite(bus() + meter("a", 1, (0, 2, 4, 6, 8)), "no-merge").run(9.9)
+    assert [len(site.of("a", f"r{n}")) for n in (0, 2, 4, 6, 8)] == [10] * 5
+    assert site.faults("a")["exception"] == 4
+    assert not site.wrong_values()
+
+
+def test_a_refused_point_is_retried_slowly_and_never_dropped():
+    site = FakeSite(bus() + meter("a", 1), "exception").run(3600)
+    assert site.sim.requests < 25
+    assert not site.noted("offline")
+    site.set_faults()
+    assert len(site.run(400).of("a")) >= 100
+
+
+def test_one_exception_costs_one_poll():
+    site = FakeSite(bus() + meter("a", 1), "exception").run(0.5)
+    site.set_faults()
+    assert len(site.run(5).of("a")) == 5
+
+
+def test_a_request_that_is_never_answered_does_not_take_the_meter_down():
+    site = FakeSite(bus() + meter("a", 1, (0, 10, 20, 30)))
+    answer = site.link.respond
+    site.link.respond = lambda frame, now: answer(frame, now) if frame[3] == 30 else ()
+    site.run(200).readings.clear()
+    assert len(site.run(100).of("a", "r30")) > 90
+
+
+def test_a_sleeping_meter_is_woken_by_a_retry():
+    site = FakeSite(bus() + profiled("a", 1, "abb-aquamaster-3", "1min"), values=None).run(590)
+    assert len(site.of("a", "flow_rate")) == len(site.of("a", "power_status")) == 10
+    assert not site.events
+
+
+def test_a_lost_port_is_reopened_soon_after_its_return():
+    site = FakeSite(bus() + meter("a", 1))
+    for _ in range(2):  # absent at the start, and lost later
+        site.link.plugged = False
+        site.run(100).link.plugged = True
+        before = len(site.readings)
+        assert len(site.run(3).readings) > before
+    assert [e.kind for e in site.events if e.kind != "port"] == ["port_lost", "offline", "port_open", "online"] * 2
+
+
+def test_unchanged_meters_keep_their_rhythm_when_the_config_changes():
+    site = FakeSite(bus() + meter("a", 1) + meter("b", 2)).run(3.4)
+    changed = site_of(bus() + meter("a", 1) + meter("b", 2, interval="250ms"))
+    site.pipeline.set_meters(changed.meters, site.link.time)
+    site.master.set_bus(changed.buses["rs485"])
+    site.run(5)
+    assert pauses(site.times("a")) == pytest.approx([1] * (len(site.of("a")) - 1), abs=0.03)
+    assert len(site.of("b")) > 20
+
+
+@pytest.mark.parametrize("fault", ["junk", "echo", "pieces"])
+def test_faults_that_cost_no_reading(fault):
+    site = FakeSite(bus() + meter("a", 1, (0, 4)), fault).run(49.9)
+    assert (len(site.readings), site.wrong_values()) == (100, [])
+    assert len(site.noted("line_noise")) == (fault == "junk")
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [
+        ("late", "late"),
+        ("dead", "timeout"),
+        ("crc", "crc"),
+        ("swapped-crc", "crc"),
+        ("truncated", "wrong_length"),
+        ("wrong-address", "wrong_address"),
+        ("wrong-function", "wrong_function"),
+        ("wrong-length", "wrong_length"),
+        ("exception", "exception"),
+    ],
+)
+def test_faults_that_cost_a_reading_are_counted_by_cause(fault, cause):
+    site = FakeSite(bus() + meter("a", 1, (0, 4, 8), "0s"), f"{fault}=0.1").run(60)
+    assert site.faults("a")[cause] > 20
+    assert len(site.readings) > 400
+    assert not site.wrong_values()
+
+
+def test_a_hundred_thousand_exchanges_on_a_bad_line():
+    text = (
+        meter("plain", 1, (0, 4, 8, 12), "0s")
+        + meter("mixed", 2, (0, 2, 8, 20, 22, 24), "200ms")
+        + meter("slow", 3, (0, 10), "500ms", SLOW)
+        + meter("orbit", 4, (0, 2, 4), "0s", 'profile = "orbit-merret"')
+        + meter("short", 5, (0, 2, 4), "0s", "baud = 19200", "uint16")
+        + meter("healthy", 6, (0, 4), "500ms")
+        + meter("gone", 7)
+    )
+    kinds = ("dead", "crc", "swapped-crc", "truncated", "wrong-address", "wrong-function", "wrong-length", "exception")
+    sick = ("plain", "mixed", "slow", "orbit", "short")
+    faults = [f"{kind}=0.006@{name}" for kind in kinds for name in sick] + [f"late=0.05@{name}" for name in sick]
+    faults += ["junk=0.1", "pieces=0.05", "no-byte-count", "dead@gone"]
+    site = FakeSite(bus(baud=38400) + text, *faults, seed=2026)
+    site.link.stall_chance = 0.0002
+    polls, objects, turn = Counter(), [], 0
+    while site.sim.requests < 100_000:
+        site.set_faults(*faults, *["echo"] * (turn % 4 == 3))
+        site.run(60)
+        assert not site.wrong_values()
+        assert {(reading.meter, reading.point) for reading in site.readings} == {
+            (name, point) for name in (*sick, "healthy") for point in site.site.meters[name].points
+        }
+        assert max(pauses(site.times("healthy"))) < 3
+        polls["healthy"] += len(site.of("healthy"))
+        for collected in (site.readings, site.events, site.link.sent):
+            collected.clear()
+        if (turn := turn + 1) % 8 == 0:
+            gc.collect()
+            objects.append(len(gc.get_objects()))
+    assert site.sim.cut_silences == 0
+    assert polls["healthy"] > 0.9 * turn * 120
+    assert sum(site.faults(name)["late"] for name in sick) > 1000
+    assert objects[-1] - objects[0] < 200
