@@ -1,5 +1,7 @@
 """One exchange against scripted bytes."""
 
+import random
+
 import pytest
 
 from meterd.bus.line import Line
@@ -7,6 +9,7 @@ from meterd.config.site import Access, SerialSettings
 from meterd.modbus import pdu
 from meterd.modbus.framing import RTU, TCP
 from meterd.modbus.pdu import Table
+from support.any_bytes import check_exchanges
 from support.fake_line import START, FakeLink, finish
 
 H = bytes.fromhex
@@ -175,3 +178,18 @@ def test_tcp_replies_are_matched_by_transaction_id():
     stale, fresh = TCP.wrap(1, H("04 04 11111111"), 1), TCP.wrap(1, H("04 04 22222222"), 2)
     assert line.ask(stale, fresh, request=OTHER, access=access).data == H("22222222")
     assert line.strays == ["late"]
+
+
+def test_any_bytes_give_a_sound_frames_data_or_a_cause():
+    rng = random.Random(5)
+    parts = [
+        b"\xfd",
+        b"\xfe",
+        b"\xfe\x02",
+        b"\xfe\x01\x01\x04\x04abcd",
+        b"\xfe\x01\x01\x04abcd",
+        b"\xfe\x01\x01\x84\x02",
+        R,
+    ]
+    for _ in range(1500):
+        check_exchanges(b"".join(rng.choice([*parts, rng.randbytes(1), rng.randbytes(3)]) for _ in range(14)))

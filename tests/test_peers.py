@@ -112,7 +112,22 @@ def test_mbpoll_reads_our_simulator(stack, tmp_path):
     assert b"/dev/pts/" in simulator.stdout.readline()
 
     def mbpoll(*arguments):
-        command = ["mbpoll", "-1", "-0", "-B", "-b", "9600", "-P", "none", "-o", "5", *arguments, tmp_path / "line"]
+        command = [
+            "mbpoll",
+            "-m",
+            "rtu",
+            "-1",
+            "-0",
+            "-B",
+            "-b",
+            "9600",
+            "-P",
+            "none",
+            "-o",
+            "5",
+            *arguments,
+            tmp_path / "line",
+        ]
         return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False).stdout
 
     volts = re.findall(r"\[\d\]:\s+([\d.]+)", mbpoll("-t", "3:float", "-r", "0", "-c", "3"))

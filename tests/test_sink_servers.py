@@ -119,7 +119,8 @@ def test_mqtt_gets_every_row(stack, tmp_path):
 def test_home_assistant_over_tls_with_a_password(stack, tmp_path):
     server = stack.enter_context(Mosquitto())
     sink = (
-        f'[sink.ha]\ntype = "mqtt"\nhost = "127.0.0.1"\nport = {server.tls_port}\nca_file = "{server.folder}/cert.pem"\n'
+        f'[sink.ha]\ntype = "mqtt"\nhost = "127.0.0.1"\nport = {server.tls_port}\n'
+        f'ca_file = "{server.folder}/cert.pem"\n'
         'username = "gateway"\npassword = { env = "BROKER_PASSWORD" }\n'
     )
     mains = profiled("mains", 1, "integra-2000", extra="point.power.alarm_high = 1")

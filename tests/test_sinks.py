@@ -101,7 +101,8 @@ def test_influx_v2_keeps_rows_through_errors_and_passes_only_bad_ones(stack, tmp
 
     receiver.answer = answer
     (tmp_path / "token").write_text("s3cret\r\n")
-    sink = f'[sink.s]\ntype = "influxdb"\nurl = "{receiver.url}"\norg = "o&x"\nbucket = "b"\ntoken = {{ credential = "token" }}'
+    sink = f'[sink.s]\ntype = "influxdb"\nurl = "{receiver.url}"\n'
+    sink += 'org = "o&x"\nbucket = "b"\ntoken = { credential = "token" }'
     daemon = Bench(stack, tmp_path, ONE + sink, values=Counting()).started(env={"CREDENTIALS_DIRECTORY": str(tmp_path)})
     daemon.wait_for_event("sink_up")
     daemon.stop()
@@ -139,7 +140,7 @@ def test_a_sink_that_blocks_holds_up_neither_the_line_nor_other_sinks_nor_the_st
 
 def test_the_example_in_the_docs_installs_and_runs(stack, tmp_path):
     text = (ROOT / "docs/sinks.md").read_text(encoding="utf-8")
-    files = {name: body for body, name in re.findall(r"```\w+\n(# (\S+\.(?:py|toml))\n[^`]*)```", text)}
+    files = {name: body for body, name in re.findall(r"(?s)```\w+\n(# (\S+\.(?:py|toml))\n.*?)```", text)}
     project = tmp_path / "project"
     project.mkdir()
     for name in ("pyproject.toml", "daily_log.py"):

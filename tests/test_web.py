@@ -38,6 +38,7 @@ class Page:
         self.bench = Bench(stack, folder, METERS + web, values=lambda _, point: {"total": 864}.get(point.name, 6.5))
         self.daemon = self.bench.started()
         self.daemon.wait_for_log("the page is at")
+        self.daemon.wait_for_more(1, "point = 'total'")
 
     def get(self, path, method="GET", **headers):
         try:
@@ -103,7 +104,7 @@ def test_the_page_in_chromium(stack, tmp_path, width, scheme, background):
     login = {"username": "any", "password": "s3cret"}
     page = browse(stack, viewport={"width": width, "height": 800}, color_scheme=scheme, http_credentials=login)
     errors, requests = [], []
-    page.on("pageerror", lambda error: errors.append(error))
+    page.on("pageerror", lambda error: errors.append(str(error)))
     page.on("console", lambda message: "Content Security" in message.text and errors.append(message.text))
     page.on("request", lambda request: requests.append(request.url))
     page.goto(site.url)

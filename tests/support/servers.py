@@ -66,7 +66,8 @@ class Mosquitto(Server):
         ):
             subprocess.run(command, cwd=self.folder, user=self.user, capture_output=True, check=True)
         (self.folder / "mosquitto.conf").write_text(
-            f"per_listener_settings true\npersistence true\npersistence_location {self.folder}/\nmax_queued_messages 0\n"
+            f"per_listener_settings true\npersistence true\npersistence_location {self.folder}/\n"
+            "max_queued_messages 0\n"
             f"listener {self.port} 127.0.0.1\nallow_anonymous true\n"
             f"listener {self.tls_port} 127.0.0.1\ncertfile cert.pem\nkeyfile key.pem\npassword_file passwords\n"
         )

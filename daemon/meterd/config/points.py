@@ -23,9 +23,9 @@ def with_points(
 ) -> dict[str, Meter]:
     """The meters with `points` filled in. References to `broken` points have been reported already."""
     resolver = _Resolver(meters, problems, set(broken))
-    for meter, names in wanted.items():
+    for owner, names in wanted.items():
         for name in names:
-            resolver.want(meter, name)
+            resolver.want(owner, name)
     filled = {}
     for name, meter in meters.items():
         points = resolver.points[name]

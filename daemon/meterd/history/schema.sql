@@ -136,22 +136,31 @@ UNION ALL
 SELECT ts_ms / 3600000 * 3600000, meter, point, unit, 1, value, value, value, ts_ms, value, used
 FROM series JOIN recent ON +recent.series = series.id;
 
+-- Windows, because SQLite pushes a query's WHERE through them down to the keys, but not through GROUP BY.
 CREATE VIEW hourly (time, ts_ms, meter, point, unit, min, mean, max, count, last, consumption) AS
-SELECT strftime('%Y-%m-%dT%H:%M:%fZ', ts_ms / 1000, 'unixepoch'), ts_ms, meter, point, unit, min(min),
-    CASE WHEN typeof(max(max)) <> 'text' THEN total(sum) / sum(count) END,
-    max(max), sum(count), max(closing), round(sum(used * 1.0), 6)
+SELECT strftime('%Y-%m-%dT%H:%M:%fZ', ts_ms / 1000, 'unixepoch'), ts_ms, meter, point, unit, low,
+    CASE WHEN typeof(high) <> 'text' THEN total / n END, high, n, last, round(consumed, 6)
 FROM (
-    SELECT *, first_value(last) OVER (PARTITION BY meter, point, unit, ts_ms ORDER BY last_ms DESC) AS closing
+    SELECT ts_ms, meter, point, unit, last, row_number() OVER period AS place,
+        min(min) OVER period AS low, max(max) OVER period AS high, total(sum) OVER period AS total,
+        sum(count) OVER period AS n, sum(used * 1.0) OVER period AS consumed
     FROM hour_parts
+    WINDOW period AS (
+        PARTITION BY meter, point, unit, ts_ms ORDER BY last_ms DESC
+        ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)
 )
-GROUP BY meter, point, unit, ts_ms;
+WHERE place = 1;
 
 CREATE VIEW daily (time, ts_ms, meter, point, unit, min, mean, max, count, last, consumption) AS
-SELECT strftime('%Y-%m-%dT%H:%M:%fZ', day_ms / 1000, 'unixepoch'), day_ms, meter, point, unit, min(min),
-    CASE WHEN typeof(max(max)) <> 'text' THEN total(sum) / sum(count) END,
-    max(max), sum(count), max(closing), round(sum(used * 1.0), 6)
+SELECT strftime('%Y-%m-%dT%H:%M:%fZ', day_ms / 1000, 'unixepoch'), day_ms, meter, point, unit, low,
+    CASE WHEN typeof(high) <> 'text' THEN total / n END, high, n, last, round(consumed, 6)
 FROM (
-    SELECT *, first_value(last) OVER (PARTITION BY meter, point, unit, day_ms ORDER BY last_ms DESC) AS closing
+    SELECT day_ms, meter, point, unit, last, row_number() OVER period AS place,
+        min(min) OVER period AS low, max(max) OVER period AS high, total(sum) OVER period AS total,
+        sum(count) OVER period AS n, sum(used * 1.0) OVER period AS consumed
     FROM (SELECT *, ts_ms / 86400000 * 86400000 AS day_ms FROM hour_parts)
+    WINDOW period AS (
+        PARTITION BY meter, point, unit, day_ms ORDER BY last_ms DESC
+        ROWS BETWEEN UNBOUNDED PRECEDING AND UNBOUNDED FOLLOWING)
 )
-GROUP BY meter, point, unit, day_ms;
+WHERE place = 1;

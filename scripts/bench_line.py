@@ -1,0 +1,166 @@
+"""meterd, minimalmodbus, pymodbus and mbpoll in turns on one paced pty line. Needs `scripts/test` run once."""
+
+import argparse
+import contextlib
+import itertools
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from bench_common import table
+from meterd.config.load import load_site
+from meterd.sim.faults import Faults, parse_fault
+from meterd.sim.line import SimLine
+from meterd.sim.pty import PtyServer
+from support.processes import METERD, sql, wait_for
+from support.sites import bus, meter, signature, write_config
+
+DELAY = 0.002
+LIBRARIES = ("meterd", "minimalmodbus", "pymodbus")
+TEN_FLOATS = range(0, 20, 2)
+
+
+class Run(NamedTuple):
+    requests: list  # of (time, address), after the warm-up
+    cut: int
+    right: int
+    wrong: int
+
+
+class RecordingLine(SimLine):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.ignores_early_requests = False  # so that a master which cuts silences is timed, not punished
+        self.log = []
+
+    def request(self, wire, at, baud=None):
+        self.log.append((at, wire[0]))
+        return super().request(wire, at, baud)
+
+
+def command_for(master, site, port, reads):
+    baud, timeout = site.buses["rs485"].serial.baud, next(iter(site.meters.values())).access.timeout
+    if master == "meterd":
+        return [*METERD, "run", "--config", site.path]
+    if master == "mbpoll":
+        options = f"-m rtu -0 -B -P none -t 3:float -r 0 -c 10 -a 1:8 -l 10 -b {baud} -o {timeout}"
+        return ["mbpoll", *options.split(), port]
+    return [sys.executable, Path(__file__).with_name("bench_peers.py"), master, port, str(baud), str(timeout), *reads]
+
+
+def run(master, text, reads, seconds, faults=(), warm_up=0.5):
+    with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
+        folder = Path(name)
+        site = load_site(write_config(folder, text))
+        line = RecordingLine(site.buses["rs485"], Faults(map(parse_fault, faults), 1), signature, DELAY)
+        server = stack.enter_context(PtyServer(line, folder / "line", spin=0.0003))
+        output = stack.enter_context((folder / "output").open("w"))
+        with subprocess.Popen(command_for(master, site, server.port, reads), stdout=output, stderr=output) as process:
+            wait_for(lambda: line.log)
+            time.sleep(warm_up + seconds)
+            requests, cut = [entry for entry in line.log if entry[0] >= line.log[0][0] + warm_up], line.cut_silences
+            process.terminate()
+        if master != "meterd":
+            verdicts = (folder / "output").read_text().split()
+            return Run(requests, cut, verdicts.count("right"), verdicts.count("wrong"))
+        rows = sql(site.history.path, "SELECT meter, point, value FROM readings")
+        right = sum(value == signature(site.meters[m], site.meters[m].points[p]) for m, p, value in rows)
+        return Run(requests, cut, right, len(rows) - right)
+
+
+def exchange_limit(baud, registers):
+    return (13 + 2 * registers) * 10 / baud + DELAY + (0.00175 if baud > 19200 else 3.5 * 11 / baud)
+
+
+def in_turns(masters, options, *arguments, **keywords):
+    results = {master: [] for master in masters}
+    for _, master in itertools.product(range(options.turns), masters):
+        results[master].append(run(master, *arguments, **keywords))
+    return results
+
+
+def share(result, seconds_each, counts=lambda address: True):
+    useful = sum(counts(address) for _, address in result.requests[:-1])
+    return useful * seconds_each / (result.requests[-1][0] - result.requests[0][0])
+
+
+def eight_meters(baud, timeout):
+    text = bus(baud=baud, timeout=timeout) + "".join(meter(f"m{n}", n, TEN_FLOATS, "0s") for n in range(1, 9))
+    return text, [f"{n}:0:20" for n in range(1, 9)]
+
+
+def speed(options):
+    for baud in (9600, 115200):
+        results = in_turns((*LIBRARIES, "mbpoll"), options, *eight_meters(baud, "500ms"), options.seconds)
+        table((f"{baud} baud", "share of the limit, median", "range", "silences cut", "requests"))
+        for master, runs in results.items():
+            shares = [share(result, exchange_limit(baud, 20)) for result in runs]
+            figures = f"{statistics.median(shares):.3f}", f"{min(shares):.3f} to {max(shares):.3f}"
+            table((master, *figures, sum(r.cut for r in runs), sum(len(r.requests) for r in runs)))
+
+
+def best_round(meters):
+    """By brute force over every way to split each meter's points, and every order of the meters."""
+    gap = 3.5 * 11 / 9600
+
+    def plans(starts):
+        for cuts in itertools.product((False, True), repeat=len(starts) - 1):
+            edges = [0, *(n + 1 for n, cut in enumerate(cuts) if cut), len(starts)]
+            sizes = [starts[end - 1] + 2 - starts[start] for start, end in itertools.pairwise(edges)]
+            if max(sizes) <= 40:
+                yield sizes
+
+    talking = sum(
+        min(sum(exchange_limit(9600, size) - gap + max(gap, silence) for size in sizes) for sizes in plans(starts))
+        - max(gap, silence)
+        for starts, silence in meters
+    )
+    between = min(
+        sum(max(gap, a[1], b[1]) for a, b in itertools.pairwise([*order, order[0]]))
+        for order in itertools.permutations(meters)
+    )
+    return talking + between
+
+
+def silences(options):
+    scattered = (0, 6, 12, 30, 52, 62, 70, 72, 104, 200)
+    meters = [(scattered, 0.06), (tuple(TEN_FLOATS), 0), (scattered, 0.06), (tuple(TEN_FLOATS), 0)]
+    text = bus(timeout="500ms") + "".join(
+        meter(f"m{n}", n, starts, "0s", f'silence = "{silence}s"\nmax_registers = 40\nmax_gap = 40')
+        for n, (starts, silence) in enumerate(meters, 1)
+    )
+    runs = in_turns(["meterd"], options, text, [], 2 * options.seconds)["meterd"]
+    rounds = [b - a for r in runs for a, b in itertools.pairwise(at for at, address in r.requests if address == 2)]
+    ratio = best_round(meters) / statistics.median(rounds)
+    table(("two 60 ms meters", f"{ratio:.3f} of the best plan and order", f"{sum(r.cut for r in runs)} silences cut"))
+
+
+def dead(options):
+    arguments = (*eight_meters(9600, "100ms"), 3 * options.seconds, ["dead@m3", "dead@m6"])
+    for master, runs in in_turns((*LIBRARIES, "mbpoll"), options, *arguments, warm_up=4).items():
+        shares = [share(result, exchange_limit(9600, 20), lambda address: address not in (3, 6)) for result in runs]
+        table((master, f"2 of 8 dead: {statistics.median(shares):.3f} of the line for the living"))
+
+
+def late(options):
+    starts = (0, 4, 8, 12)
+    text = bus(timeout="50ms") + "".join(meter(f"m{n}", n, starts, "0s") for n in (1, 2))
+    reads = [f"{n}:{start}:2" for n in (1, 2) for start in starts]
+    for master, runs in in_turns(LIBRARIES, options, text, reads, 2 * options.seconds, ["late=0.1"]).items():
+        wrong, right = sum(r.wrong for r in runs), sum(r.right for r in runs)
+        table((master, f"one reply in ten late: {wrong} wrong of {wrong + right} values"))
+
+
+if __name__ == "__main__":
+    works = {work.__name__: work for work in (speed, silences, dead, late)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("works", nargs="*", help=f"from {', '.join(works)}; default: all")
+    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=4)
+    options = parser.parse_args()
+    for name in options.works or works:
+        works[name](options)
