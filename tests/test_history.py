@@ -278,8 +278,8 @@ def test_corruption_found_while_writing_loses_no_new_reading(path):
         fill(ledger, 2)
         ((page,),) = ledger.sql("SELECT rootpage FROM sqlite_master WHERE name = 'archive'")
     with path.open("r+b") as file:
-        file.seek((page - 1) * 4096)
-        file.write(b"\xaa" * 4096)
+        file.seek((page - 1) * 2048)
+        file.write(b"\xaa" * 2048)
     with Ledger(path, sinks={"s": False}) as ledger:
         ledger.add(MIDNIGHT + 5 * HOUR, 1)
         ledger.settle()

@@ -1,6 +1,5 @@
 """What is known of one meter's well-being."""
 
-import statistics
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
@@ -56,8 +55,8 @@ class Health:
 
     def response_ms(self) -> dict[str, float] | None:
         """Over the last replies, from the end of a request to the start of its reply."""
-        times = [1000 * seconds for seconds in self.response_times]
+        times = sorted(1000 * seconds for seconds in self.response_times)
         if not times:
             return None
-        figures = {"min": min(times), "median": statistics.median(times), "max": max(times)}
+        figures = {"min": times[0], "median": times[len(times) // 2], "max": times[-1]}
         return {name: round(value, 1) for name, value in figures.items()}

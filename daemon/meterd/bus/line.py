@@ -28,7 +28,9 @@ TIMEOUTS_OWED = 4
 _PIECE_PAUSE = 0.06
 _MAX_HEARD = 1200
 # Sleeping through the middle of a long reply saves a wake-up for each byte of it.
-_BYTES_AWAKE = 4
+_BYTES_AWAKE = 5
+# A processor is slow to wake from a long sleep and quick from a short one, so a silence is slept in two parts.
+_WAKE_UP_TIME = 0.00015
 
 _log = structlog.get_logger()
 
@@ -128,7 +130,7 @@ class Line:
         give_up = link.now() + gap + max(1.0, 300 * access.char_time)
         while True:
             quiet_at = self._last_byte_at + gap
-            if await self.listen(quiet_at):
+            if await self.listen(quiet_at - _WAKE_UP_TIME * (link.now() < quiet_at - _WAKE_UP_TIME)):
                 if link.now() > give_up:
                     return False
             elif link.now() >= quiet_at:

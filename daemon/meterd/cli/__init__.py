@@ -8,6 +8,7 @@ import sys
 import click
 
 import meterd
+from meterd.cli.lean import import_libraries
 from meterd.inputs.problems import ConfigError
 from meterd.model import Fault
 
@@ -62,11 +63,7 @@ def commands() -> None:
 
 
 def main() -> None:
-    # structlog imports rich wherever it is installed, which costs 5 MiB for nothing that is used here.
-    if "rich" not in sys.modules:
-        sys.modules["rich"] = None  # type: ignore[assignment]
-        importlib.import_module("structlog")
-        del sys.modules["rich"]
+    import_libraries()
     with contextlib.suppress(AttributeError):
         sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     commands(prog_name="meterd")

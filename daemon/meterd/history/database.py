@@ -15,9 +15,11 @@ HOUR_MS = 3_600_000
 _Parameters = Sequence[Any] | Mapping[str, Any]
 _SETTINGS = """
     PRAGMA synchronous = FULL;  -- NORMAL could lose half an hour to a power cut
+    PRAGMA page_size = 2048;  -- a commit touches few rows in several places; smaller pages write less
     PRAGMA secure_delete = OFF;
     PRAGMA temp_store = MEMORY;
-    PRAGMA cache_size = -1000;
+    PRAGMA cache_size = -500;
+    PRAGMA wal_autocheckpoint = 2000;
     PRAGMA journal_size_limit = 8000000;
 """
 

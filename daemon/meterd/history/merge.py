@@ -8,6 +8,9 @@ _MOST_ROWS = 100_000
 # Each merge rewrites a page for every series, so a large site must gather more before that pays.
 _ROWS_PER_SERIES = 150
 _MOST_SEGMENTS = 500
+# Sorting a share of the series at a time keeps the sort small.
+_SHARES = 8
+_SHARE = "seq BETWEEN :first AND :last AND series BETWEEN :low AND :high"
 
 _RUN_ENDS = f"""
     SELECT this.seq FROM recent AS this LEFT JOIN recent AS next ON next.seq = this.seq + 1
@@ -26,7 +29,7 @@ _ROLL_UP = f"""
     FROM (
         SELECT series, count(*) AS count, min(value) AS min, max(value) AS max, total(value) AS sum,
             sum(used * 1.0) AS used, min(seq) AS first_seq, max(seq) AS last_seq
-        FROM recent WHERE seq BETWEEN :first AND :last GROUP BY series
+        FROM recent WHERE {_SHARE} GROUP BY series
     ) AS sums
     JOIN recent AS first ON first.seq = first_seq
     JOIN recent AS last ON last.seq = last_seq
@@ -71,10 +74,12 @@ async def _archive(db: Database, first: int, last: int) -> None:
            FROM clocks WHERE first_seq <= :first""",
         run,
     )
-    await db.rows(
-        """INSERT INTO archive SELECT series, ts_ms, :lap, value FROM recent
-           WHERE seq BETWEEN :first AND :last ORDER BY series, ts_ms""",
-        run,
-    )
-    await db.rows(_ROLL_UP, run)
+    highest = await db.value("SELECT max(id) FROM series")
+    step = highest // _SHARES + 1 if last - first > 10_000 else highest + 1
+    for low in range(0, highest + 1, step):
+        share = run | {"low": low, "high": low + step - 1}
+        await db.rows(
+            f"INSERT INTO archive SELECT series, ts_ms, :lap, value FROM recent WHERE {_SHARE} ORDER BY 1, 2", share
+        )
+        await db.rows(_ROLL_UP, share)
     await db.rows("DELETE FROM recent WHERE seq BETWEEN :first AND :last", run)

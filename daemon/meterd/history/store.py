@@ -1,7 +1,9 @@
 """Appends batches of readings and events, each in one transaction."""
 
+import asyncio
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +11,9 @@ from meterd.history.clock import ClockState
 from meterd.history.database import NEXT_EVENT, NEXT_SEQ, Database, consumed, storable
 from meterd.history.timeline import Note, record_clock
 from meterd.model import Event, Reading, Value
+
+# The line shares this loop, and a large batch must not keep a request waiting.
+_ROWS_BETWEEN_YIELDS = 25
 
 
 class Position(NamedTuple):
@@ -94,8 +99,10 @@ class Store:
 
     async def _append_readings(self, readings: list[Reading], first_seq: int) -> dict[tuple[str, str], _Series]:
         changed: dict[tuple[str, str], _Series] = {}
-        rows = []
+        rows: list[tuple[int, int, Value | None, float | None]] = []
         for ts_ms, meter, point, value, unit, counter, _ in readings:
+            if len(rows) % _ROWS_BETWEEN_YIELDS == 0:
+                await asyncio.sleep(0)
             series = changed.get((meter, point)) or self._current.get((meter, point))
             if series is None or series.unit != unit or series.counter != counter:
                 series = await self._switch_series(meter, point, unit, counter, series)
@@ -106,13 +113,14 @@ class Store:
             return changed
         last_rows = {row[1]: row for row in rows}
         # In this order, a segment can tell each row's seq without storing it.
-        rows.sort(key=lambda row: row[:2])
+        rows.sort(key=itemgetter(0, 1))
         await self.db.many(
             "INSERT INTO recent (seq, ts_ms, series, value, used) VALUES (?, ?, ?, ?, ?)",
-            [(seq, *row) for seq, row in enumerate(rows, first_seq)],
+            ((seq, *row) for seq, row in enumerate(rows, first_seq)),
         )
         await self.db.many(
-            "REPLACE INTO newest (seq, ts_ms, series, value) VALUES (?, ?, ?, ?)",
+            """INSERT INTO newest (seq, ts_ms, series, value) VALUES (?, ?, ?, ?)
+               ON CONFLICT (series) DO UPDATE SET seq = excluded.seq, ts_ms = excluded.ts_ms, value = excluded.value""",
             [(first_seq, *last_rows[series.id][:3]) for series in changed.values()],
         )
         return changed

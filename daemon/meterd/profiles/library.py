@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 from meterd.inputs import tomlfile
 from meterd.inputs.problems import ConfigError, Problems, key_path, suggest
@@ -11,6 +12,7 @@ from meterd.profiles.profile import Profile, ProfileKeys
 
 _BUILTIN = Path(__file__).parent / "builtin"
 _MAX_DEPTH = 8
+_SPECS: WeakValueDictionary[str, PointSpec] = WeakValueDictionary()
 
 
 def builtin_names() -> list[str]:
@@ -103,8 +105,14 @@ def load_points(
         if spec.register is not None and (hint := numbering_hint(spec.register)):
             problems.warn(key_path(key, "register"), hint)
         if len(problems.errors) == errors_before:
-            points[name] = spec
+            points[name] = _shared(repr(table), spec)
     return points
+
+
+def _shared(text: str, spec: PointSpec) -> PointSpec:
+    """One object for a point that many meters spell out alike."""
+    known = _SPECS.setdefault(text, spec)
+    return known if known == spec else spec
 
 
 def check_name(name: str, problems: Problems, key: str) -> None:
