@@ -63,7 +63,7 @@ def drain(server_class, sink, count, peer):
         )
         started = time.time()
         peer(server, Path(name))
-        table((f"its own bulk loader: {BACKLOG / (time.time() - started):.0f} a second",))
+        table((f"the server alone: {BACKLOG / (time.time() - started):.0f} a second",))
 
 
 def influx_alone(server, _):

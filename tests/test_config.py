@@ -122,6 +122,15 @@ def test_files_as_people_save_them(tmp_path, saved):
     assert clean.meters["room"].specs["temperature"].unit == "°C"
 
 
+def test_another_code_page_is_never_guessed_but_may_fill_comments(tmp_path):
+    path, comment = tmp_path / "site.toml", "# скважина\n"
+    path.write_bytes((comment + WORD).encode("cp1251"))
+    assert load_site(path).meters
+    path.write_bytes((comment + WORD + 'unit = "м"').encode("cp1251"))
+    with pytest.raises(ConfigError, match="line 13 is neither UTF-8 nor Windows-1252"):
+        load_site(path)
+
+
 @pytest.mark.parametrize(("text", "seconds"), [("5min", 300), ("1h 30m", 5400), (0.5, 0.5), ("60ms", 0.06), ("0s", 0)])
 def test_durations(text, seconds):
     assert parse_duration(text) == seconds

@@ -7,7 +7,7 @@ from collections import Counter
 
 import pytest
 
-from support.fake_line import FakeSite
+from support.fake_line import FakeSite, finish
 from support.sites import bus, meter, profiled, site_of
 
 SLOW = 'silence = "60ms"'
@@ -154,6 +154,12 @@ def test_a_lost_port_is_reopened_soon_after_its_return():
         before = len(site.readings)
         assert len(site.run(3).readings) > before
     assert [e.kind for e in site.events if e.kind != "port"] == ["port_lost", "offline", "port_open", "online"] * 2
+
+
+def test_a_port_is_not_handed_on_while_a_reply_is_owed():
+    site = FakeSite(bus() + meter("a", 1), "late").run(0.05)
+    finish(site.master.close())
+    assert site.faults("a")["late"] == 1
 
 
 def test_unchanged_meters_keep_their_rhythm_when_the_config_changes():

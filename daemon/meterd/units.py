@@ -43,6 +43,7 @@ _ALIASES = {
     "gallon": "gal", "gallons": "gal", "gpm": "gal/min", "feet": "ft", "litre": "L", "litres": "L",
     "liter": "L", "liters": "L", "metre": "m", "metres": "m", "meter": "m", "meters": "m",
 }
+_LOOK_ALIKES = str.maketrans({"³": "3", "º": "°", "℃": "°C", "℉": "°F", "㎥": "m3", "ℓ": "L"})
 # fmt: on
 
 
@@ -76,7 +77,7 @@ def _simple(name: str) -> Unit | None:
 @lru_cache(maxsize=256)
 def parse(text: str) -> Unit | None:
     """The unit that `text` spells, or None: any text may label a reading, but only these convert."""
-    text = text.strip().replace("³", "3").replace("^3", "3").replace("º", "°")
+    text = text.strip().translate(_LOOK_ALIKES).replace("^3", "3")
     spelled = "/".join(_ALIASES.get(part.strip().lower(), part.strip()) for part in text.split("/"))
     amount, slash, period = spelled.partition("/")
     top, bottom = _simple(amount), _simple(period)

@@ -60,7 +60,7 @@ class Daemon:
 
     def __exit__(self, *_):
         self.kill()
-        print(self.log)  # shown when a test fails
+        print(self.log, file=sys.stderr)  # shown when a test fails
 
     @property
     def log(self):

@@ -24,6 +24,10 @@ class Debts:
     def __bool__(self) -> bool:
         return bool(self._debts)
 
+    @property
+    def last_expiry(self) -> float:
+        return max((debt.until for debt in self._debts), default=0.0)
+
     def add(self, debt: Debt) -> None:
         self._debts.append(debt)
 

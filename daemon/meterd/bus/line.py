@@ -95,6 +95,11 @@ class Line:
             self._late(match)
         return True
 
+    async def wait_out_debts(self, until: float) -> None:
+        """So that the next program to open the port is not handed a reply that was meant for this one."""
+        while self._link.now() < min(until, self._debts.last_expiry) and not self._framing.numbered:
+            await self.listen(min(until, self._debts.last_expiry))
+
     async def exchange(self, request: Request, access: Access) -> Outcome:
         """The caller has waited for `spaced_until` and `owed_until`."""
         link = self._link

@@ -1,6 +1,7 @@
 """The one master of a line: runs the schedule, fits in commands, and reopens a lost port."""
 
 import asyncio
+import contextlib
 import math
 from collections import deque
 from typing import NamedTuple, Protocol
@@ -18,6 +19,7 @@ from meterd.modbus.replies import Cause
 
 _LONGEST_IDLE = 60.0
 _LONGEST_REOPEN_WAIT = 2.0
+_LONGEST_WAIT_AT_CLOSE = 2.0
 _DOWN_BEFORE_OFFLINE = 2.0
 _JUNK_BEFORE_HINT = 10
 _OVERLOAD_BEFORE_REPORT = 2.0
@@ -97,6 +99,12 @@ class Master:
         self._link.interrupt()
 
     async def close(self) -> None:
+        if self._is_open:
+            with contextlib.suppress(LinkDown):
+                await self.line.wait_out_debts(self._link.now() + _LONGEST_WAIT_AT_CLOSE)
+        await self._drop_link()
+
+    async def _drop_link(self) -> None:
         self._is_open = False
         self._fail_commands(self.port_fault or "the port was closed")
         await self._link.close()
@@ -131,7 +139,7 @@ class Master:
             elif reason != self.port_fault:
                 self._listener.note("port_fault", reason)
             self.port_fault = reason
-        await self.close()
+        await self._drop_link()
         if self.port_fault and now - self._down_since >= _DOWN_BEFORE_OFFLINE:
             for name, health in self.scheduler.health.items():
                 was_online = health.online
@@ -205,7 +213,7 @@ class Master:
         if is_answer(outcome):
             self._reopen_wait = 0.0
         elif self.bus.port.endpoint and all(health.online is False for health in self.scheduler.health.values()):
-            await self.close()  # a gateway can go deaf on one connection and serve the next
+            await self._drop_link()  # a gateway can go deaf on one connection and serve the next
 
     def _changed(self, meter: str, online: bool, reason: str, *, announce: bool = True) -> None:
         address = next(address for address, name in self._names.items() if name == meter)

@@ -1,4 +1,4 @@
-"""Keeps two libraries from loading 7 MiB of modules that meterd never uses."""
+"""Keeps libraries from loading what meterd never uses, which would take up to 9 MiB."""
 
 import contextlib
 import importlib
@@ -24,3 +24,14 @@ def import_libraries() -> None:
     # pydantic loads the packaging machinery to look for plugins, even when they are turned off.
     os.environ["PYDANTIC_DISABLE_PLUGINS"] = "__all__"
     _import_without("pydantic.plugin._loader", "importlib.metadata", SimpleNamespace(entry_points=None))
+
+
+def import_web_server() -> None:
+    # aiohttp reads every trusted certificate as it is imported, for clients. Our clients load their own.
+    before = os.environ.get("SSL_CERT_FILE")
+    os.environ["SSL_CERT_FILE"] = os.devnull
+    try:
+        importlib.import_module("aiohttp.web")
+    finally:
+        del os.environ["SSL_CERT_FILE"]
+        os.environ.update({} if before is None else {"SSL_CERT_FILE": before})

@@ -85,7 +85,7 @@ class Formula:
 def parse(text: str, own_meter: str) -> Formula:
     if len(text) > _MAX_LENGTH:
         raise FormulaError(f"is longer than {_MAX_LENGTH} characters; split it over several points")
-    source = " ".join(text.split()).replace("^", "**").replace("×", "*").replace("−", "-")
+    source = " ".join(text.split()).replace("^", "**").replace("×", "*").replace("−", "-").replace("–", "-")
     try:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval")

@@ -26,7 +26,7 @@ def resolve(value: object, folder: Path) -> object:
         secret = tomlfile.decode((folder / name).read_bytes()).strip("\n")
     except OSError as error:
         raise ValueError(f"{folder / name} cannot be read: {error.strerror}") from None
-    except UnicodeDecodeError:
+    except ValueError:
         raise ValueError(f"{folder / name} is not a text file") from None
     if not secret:
         raise ValueError(f"{folder / name} is empty")

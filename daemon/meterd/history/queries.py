@@ -12,7 +12,7 @@ from meterd.model import Event, Reading, Value, to_datetime
 
 DAY_MS = 24 * HOUR_MS
 END_OF_TIME_MS = 250_000_000_000_000
-_MOST_ROWS_AT_ONCE = 10_000
+_MOST_ROWS_AT_ONCE = 4000
 
 
 class Selection(NamedTuple):

@@ -21,6 +21,7 @@ from meterd.model import Event, Fault, Reading, iso_time
 
 _STORAGE_ERRORS = (sqlite3.Error, OSError)
 _SHORTEST_COMMIT_INTERVAL = 0.05
+_COMMIT_EARLY_AT = 50_000  # so that a long commit_interval cannot fill the buffer
 _PATIENCE_AT_STOP = 3.0
 # With these at start, the path or its owner is wrong, and waiting would only hide that.
 _SETUP_ERRORS = (errno.EACCES, errno.ENOTDIR, errno.EEXIST, errno.ENOENT, errno.ENAMETOOLONG)
@@ -46,6 +47,8 @@ class History:
 
     def add_reading(self, reading: Reading) -> None:
         self.buffer.add_reading(reading, self._clock.state)
+        if self.buffer.readings == _COMMIT_EARLY_AT:
+            self.commit_soon()
 
     def add_event(self, event: Event) -> None:
         self.buffer.add_event(event, self._clock.state)

@@ -15,7 +15,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Whole words beyond ASCII mean another code page, and a sound UTF-8 pair means a damaged line.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x8d\x8f\x90\x9d]")
+_UNCOMMENTED = re.compile(rb"""^(?:"[^"]*"|'[^']*'|[^#])*""")
 _LIKELY_CAUSES = (
+    (r"^\s*```", "remove the ``` lines that came with the pasted text"),
     (r"=\s*[“”‘’„]", 'use straight quotes (") in place of curly ones'),
     (r"=\s*-?\d+,\d", "write decimals with a point, as 0.5"),
     (r"=\s*0\d", "write the number without leading zeros"),
@@ -27,21 +31,24 @@ _LIKELY_CAUSES = (
 
 
 def decode(raw: bytes) -> str:
+    """ValueError where the encoding would be a guess."""
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     if encoding:
         raw = raw.decode(encoding).encode()
     # Line by line, because a file edited on two systems can hold both encodings.
-    lines = [_decode_line(line) for line in raw.rstrip(b"\0\x1a").replace(b"\r\r\n", b"\n").splitlines()]
-    return "\n".join(lines).replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ") + "\n"
+    lines = raw.rstrip(b"\0\x1a").replace(b"\r\r\n", b"\n").splitlines()
+    legacy = {number: line for number, line in enumerate(lines, 1) if not _is_utf8(line)}
+    if any(_NOT_WESTERN.search(line) for line in legacy.values()):
+        for number in (number for number, line in legacy.items() if not _UNCOMMENTED.findall(line)[0].isascii()):
+            raise ValueError(f"line {number} is neither UTF-8 nor Windows-1252")
+    text = "\n".join(line.decode("cp1252" if n in legacy else "utf-8", "replace") for n, line in enumerate(lines, 1))
+    return text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ") + "\n"
 
 
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252")
+def _is_utf8(line: bytes) -> bool:
+    return line.decode(errors="ignore").encode() == line
 
 
 def load(path: Path) -> dict[str, Any]:
@@ -51,8 +58,8 @@ def load(path: Path) -> dict[str, Any]:
         text = decode(raw)
     except OSError as error:
         raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise ConfigError(f"{path}: is not a text file in a known encoding; save it as UTF-8") from None
+    except ValueError as error:
+        raise ConfigError(f"{path}: {error}; save the file as UTF-8") from None
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

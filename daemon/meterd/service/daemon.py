@@ -238,8 +238,7 @@ class Daemon:
         try:
             await self._control.stop(_COMMAND_PATIENCE)
             await self._pause_masters()
-            for master in self._masters.values():
-                await master.close()
+            await asyncio.gather(*(master.close() for master in self._masters.values()))
             self._pipeline.finish(time.monotonic())
             self.recorder.flush(math.inf)
             self.note("stopped", "meterd is stopping")

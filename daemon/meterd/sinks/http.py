@@ -55,8 +55,8 @@ class HttpSink(Sink):
         elif user := options.username or url.user:
             password = options.password.get_secret_value() if options.password else url.password or ""
             headers["Authorization"] = "Basic " + base64.b64encode(f"{user}:{password}".encode()).decode()
-        tls = ssl.create_default_context(cafile=self.context.folder / options.ca_file) if options.ca_file else None
-        connector = aiohttp.TCPConnector(ssl=tls or True)
+        ca_file = self.context.folder / options.ca_file if options.ca_file else None
+        connector = aiohttp.TCPConnector(ssl=url.scheme != "https" or ssl.create_default_context(cafile=ca_file))
         self._session = aiohttp.ClientSession(connector=connector, headers=headers, timeout=_TIMEOUT)
 
     async def _post(self, url: URL, body: bytes, headers: Mapping[str, str]) -> None:
