@@ -1,4 +1,4 @@
-# Shared by the scripts that set themselves up. They set $root to the checkout first.
+# Shared by the scripts that install things.
 # shellcheck shell=sh
 
 # Installs those of the Debian packages that are missing.
@@ -17,7 +17,12 @@ need_packages() {
     $sudo env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends $missing >/dev/null
 }
 
-# Makes sure that .venv holds this checkout with the given extras, and puts it on the PATH.
+# 32-bit Raspberry Pi OS may run a 64-bit kernel, and pip would then look for a uvloop that does not exist.
+pip_personality() {
+    if [ "$(getconf LONG_BIT)" = 64 ]; then echo env; else echo linux32; fi
+}
+
+# Makes sure that .venv holds the checkout at $root with the given extras, and puts it on the PATH.
 # shellcheck disable=SC2154
 need_venv() {
     python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
@@ -27,7 +32,7 @@ need_venv() {
     stamp="$root/.venv/installed-$1"
     if ! cmp -s "$root/pyproject.toml" "$stamp"; then
         echo "Installing meterd[$1] into .venv"
-        "$root/.venv/bin/pip" install --quiet --disable-pip-version-check --editable "${root}[$1]"
+        $(pip_personality) "$root/.venv/bin/pip" install --quiet --disable-pip-version-check --editable "${root}[$1]"
         cp "$root/pyproject.toml" "$stamp"
     fi
     PATH="$root/.venv/bin:$PATH"

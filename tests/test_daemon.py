@@ -209,9 +209,13 @@ def test_reload_loses_nothing_and_keeps_the_old_config_if_the_new_is_bad(stack, 
     write_config(tmp_path, bench.head + ONE + "[meter.new]\nadress = 2")
     daemon.reload()
     assert "meter.new.adress" in daemon.wait_for_event("config_rejected")
+    write_config(tmp_path, bench.head + ONE + '[sink.out]\ntype = "cvs"')
+    daemon.reload()
+    assert "sink.out.type" in bench.run("status", "--reloaded", expect=2).stderr
     daemon.wait_for_more(3)
     write_config(tmp_path, bench.head + ONE + meter("new", 2) + '[sink.out]\ntype = "csv"\npath = "out"')
     daemon.reload()
+    bench.run("status", "--reloaded")
     daemon.wait_for_more(1, "meter = 'new'")
     wait_for(lambda: list(tmp_path.glob("out/*.csv")))
     daemon.stop()

@@ -7,6 +7,7 @@ import pytest
 
 from meterd.model import Reading
 from meterd.sinks.homeassistant import sensor_fields
+from support.histories import Ledger
 from support.processes import Bench, Counting, wait_for
 from support.servers import InfluxDB, Mosquitto, PostgreSQL
 from support.sites import meter, profiled, write_config
@@ -76,6 +77,19 @@ def test_influxdb_gets_every_row(stack, tmp_path):
     assert sorted((r["time"], r["meter"], r["point"], exact(r), r["unit"] or "") for r in rows) == stored
 
 
+def test_rows_older_than_influxdb_keeps_are_passed_without_halving(stack, tmp_path):
+    server = stack.enter_context(InfluxDB())
+    server.query("CREATE DATABASE site WITH DURATION 1d")
+    with Ledger(tmp_path / "readings.db") as ledger:
+        for step in range(500):
+            ledger.add(1_000_000_000_000 + step, step)
+    sink = f'type = "influxdb"\nurl = "{server.url}"\ndatabase = "site"\nstart = "beginning"'
+    daemon = bench_with(stack, tmp_path, sink).started()
+    wait_for(lambda: server.query("SELECT * FROM readings"))
+    daemon.stop()
+    assert len(daemon.rows("SELECT * FROM events WHERE kind = 'sink_refused'")) == 1
+
+
 def test_postgres_gets_every_row(stack, tmp_path):
     server = stack.enter_context(PostgreSQL())
     bench = bench_with(stack, tmp_path, f'type = "postgres"\nurl = "{server.url}"\ntable = "a\\"; DROP x"')
@@ -136,7 +150,7 @@ def test_home_assistant_over_tls_with_a_password(stack, tmp_path):
     def configs(retained):
         return [json.loads(payload) for topic, payload in retained.items() if topic.endswith("/config")]
 
-    retained = wait_for(lambda: len(configs(found := server.retained())) == 15 and found)
+    retained = wait_for(lambda: len(configs(found := server.retained())) == 17 and found)
     by_name = {config["name"]: config for config in configs(retained)}
     for name, expected in (("Energy import", ("energy", "kWh")), ("Volume total", ("water", "m³"))):
         config = by_name[name]
@@ -157,7 +171,7 @@ def test_home_assistant_over_tls_with_a_password(stack, tmp_path):
     wait_for(lambda: server.retained()["meterd/g/status"] == "offline")
     write_config(tmp_path, bench.head + mains + sink)
     bench.started(env={"BROKER_PASSWORD": "s3cret-mqtt"})
-    wait_for(lambda: len(configs(server.retained())) == 11)
+    wait_for(lambda: len(configs(server.retained())) == 12)
     assert "s3cret" not in refused.log + daemon.log
 
 

@@ -92,7 +92,12 @@ def receiver():
 
 
 def test_influx_v2_keeps_rows_through_errors_and_passes_only_bad_ones(stack, tmp_path, receiver):
-    errors = [(401, "bad token s3cret"), (400, "organization not found"), (302, ""), (503, "")]
+    errors = [
+        (401, "bad token s3cret"),
+        (400, "organization not found"),
+        (302, ""),
+        (422, "would exceed limit of 5 databases"),
+    ]
 
     def answer(body):
         if errors:

@@ -6,6 +6,7 @@ import errno
 import fcntl
 import grp
 import os
+import struct
 import termios
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from meterd.config.site import Port, SerialSettings
 
 # termios.error is not an OSError, and pyserial reports some failed ioctls as ValueError.
 _PORT_ERRORS = (OSError, termios.error, ValueError)
+_TIOCGRS485 = 0x542E
 _PTY_MAJORS = range(136, 144)
 
 
@@ -52,7 +54,7 @@ class SerialLink(DescriptorLink, asyncio.Protocol):
         fcntl.ioctl(device.fileno(), termios.TIOCEXCL)
         with contextlib.suppress(*_PORT_ERRORS):
             device.set_low_latency_mode(True)
-        if self._port.rs485:
+        if self._port.rs485 and not _is_in_rs485_mode(device.fileno()):
             try:
                 device.rs485_mode = serial.rs485.RS485Settings()
             except _PORT_ERRORS:
@@ -73,7 +75,10 @@ class SerialLink(DescriptorLink, asyncio.Protocol):
             self._apply(wanted)
             has_parity = termios.tcgetattr(self._fd)[2] & termios.PARENB
             accepted = bool(has_parity) == (wanted.parity != "none")
-        except _PORT_ERRORS:
+        except _PORT_ERRORS as error:
+            if os.strerror(errno.EIO) in str(error):
+                self._failed("the device went away")
+                self._check()
             accepted = False
         if accepted:
             self._applied = settings
@@ -122,6 +127,13 @@ class SerialLink(DescriptorLink, asyncio.Protocol):
                     self._serial.reset_output_buffer()
             transport.close()
         await asyncio.sleep(0)
+
+
+def _is_in_rs485_mode(fd: int) -> bool:
+    """If a device tree has turned it on, its RTS polarity must stand."""
+    with contextlib.suppress(OSError):
+        return bool(struct.unpack_from("I", fcntl.ioctl(fd, _TIOCGRS485, bytes(32)))[0] & 1)
+    return False
 
 
 def is_pty(fd: int) -> bool:

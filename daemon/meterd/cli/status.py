@@ -16,8 +16,12 @@ from meterd.service import control
 @click.command()
 @config_option
 @json_option
-def status(config: Path, as_json: bool) -> None:
+@click.option("--reloaded", is_flag=True, help="Only wait for a reload, and fail if the config was rejected.")
+def status(config: Path, as_json: bool, reloaded: bool) -> None:
     """Show how the running daemon and its meters are. Exits with 1 if anything is wrong."""
+    if reloaded:
+        run_async(control.call(control.socket_path(load_site(config)), "reloaded"))
+        return
     try:
         report = run_async(control.call(control.socket_path(load_site(config)), "status"))
     except Fault as fault:

@@ -45,7 +45,11 @@ class Daemon:
         self._polling: list[asyncio.Task[None]] = []
         self._couriers: dict[str, Courier] = {}
         self._operations = Operations(setup.site, self._masters, self._written)
-        self._control = ControlServer(socket_path(setup.site), {**self._operations.handlers, "status": self.status})
+        handlers = {**self._operations.handlers, "status": self.status, "reloaded": self._reloaded}
+        self._control = ControlServer(socket_path(setup.site), handlers)
+        self._config_settled = asyncio.Event()
+        self._config_settled.set()
+        self._rejection: ConfigError | None = None
         self._close_front: Callable[[], Awaitable[None]] | None = None
         self._attention = asyncio.Event()
         self._stopping = self._reloading = False
@@ -69,7 +73,13 @@ class Daemon:
 
     def reload(self) -> None:
         self._reloading = True
+        self._config_settled.clear()
         self._attention.set()
+
+    async def _reloaded(self) -> None:
+        await self._config_settled.wait()
+        if self._rejection:
+            raise self._rejection
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
@@ -135,6 +145,8 @@ class Daemon:
             if self._reloading:
                 self._reloading = False
                 await self._reload()
+                if not self._reloading:
+                    self._config_settled.set()
             now = time.monotonic()
             self._pipeline.alarms.tick(now)
             self.recorder.flush(now)
@@ -157,12 +169,13 @@ class Daemon:
                 master.nudge()
 
     async def _reload(self) -> None:
-        before = self.setup
+        before, self._rejection = self.setup, None
         try:
             setup = await asyncio.to_thread(self._load_again)
             if setup.site.history.path != before.site.history.path:
                 raise ConfigError("history.path: a change takes a restart")
         except ConfigError as error:
+            self._rejection = error
             self.note("config_rejected", f"the old config stays in force. {' | '.join(error.problems)}")
             return
         await self._pause_masters()

@@ -1,6 +1,7 @@
 """A config file checked all the way: the site, its sinks, its secrets and the extras that it needs."""
 
 import importlib.util
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +22,9 @@ def load_setup(path: Path) -> Setup:
     found: list[Setup] = []
 
     def check(site: Site, problems: Problems) -> None:
+        if site.gateway == "raspberrypi" and site.sinks:
+            problems.warn("gateway", "every Pi is called raspberrypi at first, and two would mix up their data; set it")
+        site = replace(site, warnings=tuple(problems.warnings))
         found.append(Setup(site, set_up_sinks(site, problems), _web_token(site, problems)))
 
     load_site(path, check)

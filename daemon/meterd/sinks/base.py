@@ -25,6 +25,8 @@ class SinkContext:
 class Refused(Exception):
     """The receiver will never take this batch. It is split until the bad rows are found, and those are passed."""
 
+    rest_was_stored = False  # set where the receiver has kept the good rows itself, so that no split is needed
+
 
 class RetryLater(Exception):
     """Like any other exception, but says how long to wait. The wait is 30 s at most."""

@@ -157,18 +157,27 @@ class Courier:
                 if end > start:
                     await asyncio.wait_for(send(rows[start:end]), _CALL_TIMEOUT)
             except Refused as refusal:
-                if end - start > 1:
+                if end - start > 1 and not refusal.rest_was_stored:
                     parts += [((start + end) // 2, end), (start, (start + end) // 2)]
                     continue
-                row = rows[start]
-                what = f"{row.meter}.{row.point} = {row.value!r}" if isinstance(row, Reading) else row.kind
                 reason = self.setup.scrub(str(refusal))[:300]
-                self._note("sink_refused", f"sink {self._name} refused {what} of {row.time}: {reason}")
+                self._note("sink_refused", f"sink {self._name} refused {_describe(rows[start:end])}: {reason}")
             before, position = position, position_after(end)
             self._history.acknowledge(self._name, before, position)
 
     def _note(self, kind: str, detail: str) -> None:
         _call(self._daemon_loop, lambda: self._note_on_daemon(kind, detail))
+
+
+def _describe(rows: Sequence[_Row]) -> str:
+    row = rows[0]
+    if len(rows) > 1:
+        return f"some of the {len(rows)} rows from {row.time} to {rows[-1].time}"
+    return (
+        f"{row.meter}.{row.point} = {row.value!r} of {row.time}"
+        if isinstance(row, Reading)
+        else f"{row.kind} of {row.time}"
+    )
 
 
 def _call(loop: asyncio.AbstractEventLoop, function: Callable[[], object]) -> None:

@@ -1,7 +1,6 @@
 """What sinks that POST have in common."""
 
 import base64
-import ssl
 from collections.abc import Mapping
 from typing import Annotated
 
@@ -11,6 +10,7 @@ from yarl import URL
 
 from meterd.inputs.fields import Line
 from meterd.sinks.base import Refused, RetryLater, Sink, SinkOptions
+from meterd.sinks.tls import client_context
 
 _TIMEOUT = aiohttp.ClientTimeout(total=45, sock_connect=10)
 _ABOUT_THE_ROWS = (400, 413, 422)
@@ -55,8 +55,9 @@ class HttpSink(Sink):
         elif user := options.username or url.user:
             password = options.password.get_secret_value() if options.password else url.password or ""
             headers["Authorization"] = "Basic " + base64.b64encode(f"{user}:{password}".encode()).decode()
-        ca_file = self.context.folder / options.ca_file if options.ca_file else None
-        connector = aiohttp.TCPConnector(ssl=url.scheme != "https" or ssl.create_default_context(cafile=ca_file))
+        connector = aiohttp.TCPConnector(
+            ssl=url.scheme != "https" or client_context(self.context.folder, options.ca_file)
+        )
         self._session = aiohttp.ClientSession(connector=connector, headers=headers, timeout=_TIMEOUT)
 
     async def _post(self, url: URL, body: bytes, headers: Mapping[str, str]) -> None:

@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from meterd.inputs.fields import Line
 from meterd.model import Reading, Value
+from meterd.sinks.base import Refused
 from meterd.sinks.http import HttpOptions, HttpSink
 
 _HEADERS = {"Content-Type": "text/plain; charset=utf-8", "Content-Encoding": "gzip"}
@@ -65,9 +66,16 @@ class InfluxSink(HttpSink):
             f"{_series(options.measurement, r.gateway, r.meter, r.point, r.unit)} {_fields(r.value)} {r.ts_ms}\n"
             for r in readings
         )
-        await self._post(url, gzip.compress(lines.encode(), 1), _HEADERS)
+        try:
+            await self._post(url, gzip.compress(lines.encode(), 1), _HEADERS)
+        except Refused as refusal:
+            # Rows too old for the receiver can be millions, and halving would cost two requests for each.
+            refusal.rest_was_stored = bool(re.search("partial write.*retention policy", str(refusal)))
+            raise
 
     def _blames_the_setup(self, status: int, text: str) -> bool:
+        if status != 413 and re.search("would exceed|limit exceeded|limit reached", text):
+            return True
         about_rows = re.search("partial write|unable to parse|pars(e|ing)", text)
         about_setup = re.search(r"(?i)\b(org(id|anization)?|bucket|database|precision|unsupported path)\b", text)
         return super()._blames_the_setup(status, text) or bool(status == 400 and about_setup and not about_rows)

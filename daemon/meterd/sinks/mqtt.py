@@ -17,6 +17,7 @@ from meterd.inputs.fields import Line, whole
 from meterd.model import Event, MeterState, Reading, SiteState
 from meterd.sinks.base import Sink, SinkOptions
 from meterd.sinks.homeassistant import sensor_fields, slug
+from meterd.sinks.tls import client_context
 
 _IN_FLIGHT = 200
 
@@ -89,7 +90,7 @@ class MqttSink(Sink):
         options, folder = self.options, self.context.folder
         if not (options.tls or options.ca_file or options.cert_file):
             return None
-        context = ssl.create_default_context(cafile=folder / options.ca_file if options.ca_file else None)
+        context = client_context(folder, options.ca_file)
         if options.cert_file:
             context.load_cert_chain(folder / options.cert_file, folder / (options.key_file or options.cert_file))
         return context
@@ -157,6 +158,15 @@ class MqttSink(Sink):
                 alarm = {"state_topic": topic, "value_template": template, "device_class": "problem"}
                 yield self._discovery("binary_sensor", meter, point.name, alarm)
         yield self._topic("status", meter.name), "online" if meter.online else "offline"
+        yield self._topic("offline-alarm", meter.name), "ON" if meter.alarm else "OFF"
+        if self.options.discovery:
+            offline = {
+                "name": "Offline alarm",
+                "state_topic": self._topic("offline-alarm", meter.name),
+                "device_class": "problem",
+                "availability": [{"topic": self._topic("status")}],
+            }
+            yield self._discovery("binary_sensor", meter, "", offline)
 
     def _discovery(self, platform: str, meter: MeterState, point: str, fields: dict[str, Any]) -> tuple[str, str]:
         entity, name = f"{slug(meter.name)}-{slug(point)}", point.replace("_", " ").capitalize()

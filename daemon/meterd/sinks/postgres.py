@@ -55,7 +55,10 @@ class PostgresSink(Sink):
 
     async def open(self) -> None:
         password = self.options.password.get_secret_value() if self.options.password else None
-        self._connection = await asyncpg.connect(self.options.url.get_secret_value(), password=password, timeout=15)
+        # Cached statements would break behind PgBouncer.
+        self._connection = await asyncpg.connect(
+            self.options.url.get_secret_value(), password=password, timeout=15, statement_cache_size=0
+        )
         self._table = ".".join('"{}"'.format(part.replace('"', '""')) for part in self.options.table.split(".", 1))
         # Asked first, because CREATE needs a right that a gateway's role should not have to have.
         if await self._connection.fetchval("SELECT to_regclass($1)::oid", self._table) is None:
