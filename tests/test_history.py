@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from meterd.history import buffer
+from meterd.history import buffer, writer
 from meterd.history.clock import Clock, ClockState
 from meterd.history.files import Unusable
 from meterd.history.store import Position, Store
@@ -191,6 +191,14 @@ def test_a_clock_that_leaps_ahead_prunes_nothing(path):
         assert ledger.sql("SELECT count(*) FROM readings") == [(90,)]
 
 
+def test_readings_dated_in_the_future_do_not_hold_up_max_age(path):
+    with Ledger(path, max_age=86400) as ledger:
+        fill(ledger, 1, start=MIDNIGHT + 3650 * DAY)
+        ledger.clock.state = ClockState("next boot", MIDNIGHT, True)
+        fill(ledger, 72)
+        assert ledger.sql("SELECT count(*) < 170, max(ts_ms) < ? FROM readings", MIDNIGHT + 3 * DAY) == [(1, 1)]
+
+
 def test_max_size_caps_the_file(path):
     with Ledger(path, max_size=1_000_000) as ledger:
         for hour in range(60):
@@ -217,7 +225,8 @@ def test_under_max_size_summaries_go_at_last_too(path):
 
 def test_on_a_nearly_full_disk_the_file_stops_growing_but_is_not_emptied(path, monkeypatch):
     with Ledger(path) as ledger:
-        fill(ledger, 20, step=2000)
+        for hour in range(20):
+            fill(ledger, 1, start=MIDNIGHT + hour * HOUR, step=2000)
         monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "total free")(8e9, 1e6))
         ledger.settle()
         assert 25_000 < ledger.sql("SELECT count(*) FROM readings")[0][0] < 36_000
@@ -244,6 +253,20 @@ def test_a_full_buffer_drops_the_oldest_and_counts_them(path, monkeypatch):
         assert ledger.sql("SELECT count(*), max(value) FROM readings") == [(17_000, 31_999)]
         assert [kind for kind, _ in ledger.notes] == ["storage_failed", "storage_recovered", "dropped"]
         assert ledger.noted("dropped")[0].startswith("15000 readings")
+
+
+def test_what_was_saved_at_a_stop_counts_even_while_the_file_stays_locked(path, monkeypatch):
+    monkeypatch.setattr(writer, "_PATIENCE_AT_STOP", 0)
+    with Ledger(path) as ledger:
+        ledger.add(MIDNIGHT, 100)
+    with write_locked(path):
+        for value in (900, 901):
+            with Ledger(path) as ledger:
+                ledger.add(MIDNIGHT + value, value)
+        assert [reading.value for reading in ledger.latest] == [900]
+    with Ledger(path) as ledger:
+        ledger.settle()
+        assert ledger.sql("SELECT value FROM readings") == [(100,), (900,), (901,)]
 
 
 def test_a_commit_that_failed_but_took_effect_is_not_doubled(path, monkeypatch):

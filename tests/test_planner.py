@@ -42,7 +42,7 @@ def test_points_with_their_own_interval_get_their_own_request():
 def test_a_selector_rides_along_only_when_it_is_free():
     assert requests(profiled("m", 1, "qdy30a")) == ["holding 2-4"]
     blocks = plan(site_of(bus() + profiled("m", 1, "soundwater")).meters["m"])
-    assert [(str(b), b.interval) for b in blocks] == [("holding 22-27", 1), ("holding 52-53", 1), ("holding 80-82", 10)]
+    assert [(str(b), b.interval) for b in blocks] == [("holding 52-53", 1), ("holding 22-27", 1), ("holding 80-82", 10)]
 
 
 def test_load_counts_bytes_turnaround_and_silence():

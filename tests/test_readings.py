@@ -9,7 +9,7 @@ from meterd.config.formula import FormulaError, parse
 from meterd.modbus.codecs import Order
 from meterd.model import Event, Reading
 from meterd.readings.values import Rejected, decode
-from support.fake_line import FakeSite
+from support.fake_line import START, FakeSite
 from support.sites import bus, meter, profiled, site_of
 
 
@@ -240,6 +240,8 @@ def test_a_formula_may_be_slower_than_its_input():
         ([812.3, 812.4, 5000, 5000.1, 5000.2], [], ["counter_leap"]),
         ([5, 5, 5, 25, 45, 65, 85], [], []),
         ([0, 0, 1, 1, 1, 2], [], []),
+        ([0, 20, 40, 60], [], []),
+        ([0, 8124, 8124], [0], ["rejected"]),
     ],
 )
 def test_totals(series, kept_out, kinds):
@@ -306,3 +308,52 @@ def test_a_meter_that_stays_offline_is_an_alarm():
     assert len(site.run(20).run(20).noted("alarm_offline")) == 1
     site.set_faults()
     assert site.run(31).noted("alarm_cleared")
+
+
+def test_a_round_of_zeros_from_a_restarting_meter_leaves_no_trace_in_a_total():
+    def values(_, point):
+        return (
+            0 if 10 <= site.link.time - START < 11 else {"volume_total": 812.4, "volume_unit": 11}.get(point.name, 80)
+        )
+
+    site = FakeSite(bus() + profiled("m", 1, "soundwater", extra='points = "volume_total"'), values=values)
+    assert [reading[3:5] for reading in site.run(29.5).readings] == [(812.4, "m3")] * 29
+
+
+def test_a_selector_polled_as_often_as_its_value_never_mislabels_it():
+    site, codes = soundwater('point.flow_unit.interval = "1s"')
+    site.run(2.5).readings.clear()
+    codes["flow_unit"] = 36
+    assert {reading.unit for reading in site.run(3).of("m", "flow_rate")} == {"L/s"}
+
+
+@pytest.mark.parametrize(("first_reply", "kinds"), [(0, []), (20_000, ["rejected"])])
+def test_the_first_total_after_an_outage_is_checked_too(first_reply, kinds):
+    surprise = []
+    point = 'point.p = { table = "input", register = 0, type = "uint32", counter = true }'
+    site = FakeSite(
+        bus() + meter("m", 1, (), extra=point), values=lambda *_: int(site.link.time) + (surprise or [0]).pop()
+    )
+    site.run(20).set_faults("dead")
+    site.run(7200).set_faults()
+    surprise.append(first_reply)
+    assert site.run(60).values("m", "p") == sorted(site.values("m", "p"))
+    assert [event.kind for event in site.events if event.point] == kinds
+
+
+def test_a_formula_over_a_held_total_says_why_it_has_no_value():
+    site = playing([5, 25, 45, 65], "counter = true", 'point.f.formula = "2 * p"')
+    assert site.values("m", "f") == [10, 130]
+    assert [event.detail for event in site.events] == ["its input m.p is being confirmed"]
+
+
+def test_after_a_reload_a_formula_never_uses_a_value_on_the_old_scale():
+    def text(keys, formula):
+        slow = f'point.y = {{ table = "input", register = 8, type = "uint16", interval = 60{keys} }}'
+        return bus() + meter("m", 1, extra=f'{slow}\npoint.f.formula = "{formula}"')
+
+    site = FakeSite(text("", "y / 1000 + 0 * r0"), values=lambda _, point: 3000).run(2.5)
+    changed = site_of(text(", scale = 0.001", "y + 0 * r0"))
+    site.pipeline.set_meters(changed.meters, site.link.time)
+    site.master.set_bus(changed.buses["rs485"])
+    assert site.run(2.5).values("m", "f") == [3] * 6

@@ -140,6 +140,29 @@ def test_a_request_that_is_never_answered_does_not_take_the_meter_down():
     assert len(site.run(100).of("a", "r30")) > 90
 
 
+def test_a_merged_read_that_is_ignored_is_split():
+    site = FakeSite(bus() + meter("a", 1, (0, 2)))
+    answer = site.link.respond
+    site.link.respond = lambda frame, now: answer(frame, now) if frame[5] == 2 else ()
+    assert len(site.run(60).of("a", "r2")) > 50
+
+
+def test_ignored_requests_do_not_make_a_meter_flap():
+    site = FakeSite(bus() + meter("a", 1, (0, 10, 20, 30), "10min"))
+    answer = site.link.respond
+    site.link.respond = lambda frame, now: answer(frame, now) if frame[3] == 0 else ()
+    assert len(site.run(7199).of("a")) == 12
+    assert not site.noted("offline")
+
+
+def test_a_spaced_meter_neither_starves_its_timed_points_nor_slows_others():
+    slow = 'point.energy_import.interval = "10s"'
+    site = FakeSite(bus() + profiled("a", 1, "eastron-sdm72", "0s", slow), values=None)
+    assert len(site.run(299).of("a", "energy_import")) == 30
+    text = "".join(profiled(f"a{n}", n, "eastron-sdm72", "100ms") for n in (1, 2, 3)) + meter("b", 4)
+    assert len(FakeSite(bus() + text, values=None).run(99.9).of("b")) == 100
+
+
 def test_a_sleeping_meter_is_woken_by_a_retry():
     site = FakeSite(bus() + profiled("a", 1, "abb-aquamaster-3", "1min"), values=None).run(590)
     assert len(site.of("a", "flow_rate")) == len(site.of("a", "power_status")) == 10

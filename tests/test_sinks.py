@@ -133,9 +133,12 @@ def test_the_webhook_gets_each_alarm_once_despite_failures(stack, tmp_path, rece
 
 def test_a_sink_that_blocks_holds_up_neither_the_line_nor_other_sinks_nor_the_stop(stack, tmp_path):
     (tmp_path / "stuck.py").write_text(
-        "import time, meterd\nclass Stuck(meterd.Sink):\n    async def send(self, readings):\n        time.sleep(999)"
+        "import asyncio, time, meterd\nclass Stuck(meterd.Sink):\n"
+        "    async def send(self, readings):\n        time.sleep(999)"
+        "\nclass Leaky(meterd.Sink):\n    async def show(self, state):\n        raise asyncio.CancelledError"
     )
     sinks = '[sink.stuck]\ntype = "stuck:Stuck"\n[sink.file]\ntype = "jsonl"\npath = "out"'
+    sinks += '\n[sink.leaky]\ntype = "stuck:Leaky"'
     daemon = Bench(stack, tmp_path, ONE + sinks).started(env={"PYTHONPATH": str(tmp_path)})
     daemon.wait_for_more(30)
     daemon.stop()

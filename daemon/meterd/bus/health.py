@@ -27,23 +27,22 @@ class Health:
     last_fault: str = ""
     response_times: deque[float] = field(default_factory=lambda: deque(maxlen=64))
     failures_in_a_row: int = 0
-    answered_at: float | None = None
     probe_at: float = 0.0
     probe_wait: float = _FIRST_PROBE_WAIT
     probe_is_free: bool = False  # its next probe does not wait for the others' share of the line
 
-    def record(self, outcome: Outcome) -> None:
+    def record(self, outcome: Outcome, *, is_telling: bool = True) -> None:
         self.polls += 1
         if outcome.cause:
             self.faults[outcome.cause] += 1
             self.last_fault = outcome.detail
         self.probe_is_free = False
         if is_answer(outcome):
-            self.online, self.failures_in_a_row, self.answered_at = True, 0, outcome.at
+            self.online, self.failures_in_a_row = True, 0
             self.probe_wait = _FIRST_PROBE_WAIT
             self.response_times.append(outcome.response_time or 0.0)
             return
-        self.failures_in_a_row += 1
+        self.failures_in_a_row += is_telling
         if self.online is False or self.failures_in_a_row >= _FAILURES_TO_OFFLINE:
             self.online, self.probe_at = False, outcome.at + self.probe_wait
             self.probe_wait = min(2 * self.probe_wait, _LONGEST_PROBE_WAIT)

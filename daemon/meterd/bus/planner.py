@@ -85,7 +85,10 @@ def plan(meter: Meter) -> list[Block]:
             if fastest < interval and len(with_it) == len(cheapest(meter, groups[fastest], fastest)):
                 interval = fastest
         groups.setdefault(interval, []).append(point)
-    return [block for interval in sorted(groups) for block in cheapest(meter, groups[interval], interval)]
+    blocks = [block for interval in groups for block in cheapest(meter, groups[interval], interval)]
+    # A unit is read before the values that it labels.
+    selectors = meter.selectors
+    return sorted(blocks, key=lambda block: (block.interval, selectors.isdisjoint(p.name for p in block.points)))
 
 
 def cheapest(meter: Meter, points: Iterable[Point], interval: float) -> list[Block]:

@@ -5,6 +5,7 @@ which runs slow by the factor that the line is overloaded, so that every point s
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
@@ -40,6 +41,9 @@ class Job:
     misses: int = 0
     refusals: int = 0
     retries_used: int = 0
+    last_data: bytes | None = None  # of a selector
+    whole: "Job | None" = None  # for a probe that asks for only a part
+    part: "Job | None" = None
 
     @property
     def selects(self) -> bool:
@@ -51,6 +55,14 @@ class Job:
         if self.retries_used:
             return -math.inf
         return self.due if self.selects else self.due + self.block.interval
+
+
+def _load(jobs: list[Job]) -> float:
+    """The share of the line that timed jobs need. A meter's spacing caps what it can take."""
+    spaced: defaultdict[Health, float] = defaultdict(float)
+    for job in jobs:
+        spaced[job.health] += job.block.meter.access.spacing / job.block.interval
+    return sum((job.cost or 0) / job.block.interval / max(1.0, spaced[job.health]) for job in jobs)
 
 
 class Scheduler:
@@ -86,7 +98,7 @@ class Scheduler:
             self._lost_share *= math.exp((self._rated_at - now) / _SHARE_MEMORY)
             self._rated_at = now
             living = [job for job in self._jobs if job.health.online is not False and not job.refusals]
-            load = sum((job.cost or 0) / job.block.interval for job in living if job.block.interval)
+            load = _load([job for job in living if job.block.interval])
             reserved = _BACK_TO_BACK_SHARE * any(not job.block.interval for job in living)
             self.stretch = max(1.0, load / max(0.25, 1 - reserved - self._lost_share))
 
@@ -136,7 +148,13 @@ class Scheduler:
             key=lambda j: (probe_time(j.health), not j.retries_used, j.misses, j.block.cost),
             default=None,
         )
-        return (now if job.retries_used else probe_time(job.health)[0], job) if job else None
+        if job is None:
+            return None
+        if not job.answered and len(job.block.spans) > 1 and job.misses % 2:
+            # The meter may be alive, and silent only about a merged read.
+            first = Block.of(job.block.meter, job.block.spans[:1], job.block.interval)
+            job = job.part = job.part or Job(first, job.health, job.due, whole=job)
+        return now if job.retries_used else probe_time(job.health)[0], job
 
     def _choose(self, ready: list[Job], now: float) -> Job:
         if ready[0].health.online is False:
@@ -171,7 +189,11 @@ class Scheduler:
                 job.retries_used += 1
                 return False
         job.retries_used = 0
-        health.record(outcome)
+        # While the meter answers other requests, one that it has never answered says nothing of its health.
+        is_telling = answered or job.answered or not self._answers_others(job)
+        health.record(outcome, is_telling=is_telling)
+        if job.whole:
+            job.whole.misses += not answered
         if was_offline and answered:
             self._revive(job)
         job.misses = 0 if answered else job.misses + 1
@@ -188,17 +210,25 @@ class Scheduler:
             job.answered, job.refusals = True, 0
         elif ignored or outcome.exception in (ExceptionCode.ILLEGAL_FUNCTION, *REFUSALS_OF_RANGE):
             job.refusals += 1
-        self._reschedule(job, started, now, failed=outcome.data is None)
+        self._reschedule(job, started, now, outcome.data)
         return True
 
-    def _reschedule(self, job: Job, started: float, now: float, *, failed: bool) -> None:
+    def _answers_others(self, job: Job) -> bool:
+        return any(other.health is job.health and other.answered and not other.misses for other in self._jobs)
+
+    def _reschedule(self, job: Job, started: float, now: float, data: bytes | None) -> None:
         interval, job.started_at = job.block.interval, started
         if not interval:
-            self._back_to_back_from = started + (now - started) / _BACK_TO_BACK_SHARE
+            self._back_to_back_from = started + max(now - started, job.block.meter.access.spacing) / _BACK_TO_BACK_SHARE
             job.not_before = now + 0.001  # readings are timed to the millisecond
-        elif failed and job.selects:
+        elif data is None and job.selects:
             job.not_before = now + min(interval / 10, 5.0)  # stays due: values are waiting for it
         else:
+            if job.selects:
+                before, job.last_data = job.last_data, data
+                if before not in (None, data):
+                    # A meter that is starting up can answer zeros, so a change is read again with the next poll.
+                    interval = min(other.block.interval for other in self._jobs if other.health is job.health) or 0.1
             # Slots that were missed are dropped, never made up in a burst.
             job.due += interval * max(1, math.floor((self._grid - job.due) / interval) + 1)
             job.not_before = started + interval / 2
@@ -214,8 +244,7 @@ class Scheduler:
         self.reread_selectors(probe.block.meter.name)
 
     def reread_selectors(self, meter: str) -> None:
-        specs = self._meters[meter].specs
-        selectors = {spec.unit_from for spec in specs.values()} | {self._meters[meter].keys.order_from}
+        selectors = self._meters[meter].selectors
         for job in self._jobs:
             if job.block.meter.name == meter and any(point.name in selectors for point in job.block.points):
                 job.not_before = 0.0

@@ -98,6 +98,12 @@ class Meter:
         return self.keys.order or Order.ABCD
 
     @property
+    def selectors(self) -> set[str]:
+        """The points that tell the unit or the byte order of others."""
+        named = {point.spec.unit_from for point in self.points.values()} | {self.keys.order_from}
+        return {name for name in named if name and name in self.points}
+
+    @property
     def stored_points(self) -> list[Point]:
         return [point for point in self.points.values() if point.stored]
 

@@ -3,6 +3,7 @@
 import json
 import os
 from collections import deque
+from collections.abc import Iterator
 from pathlib import Path
 
 from meterd.history.clock import ClockState
@@ -23,6 +24,9 @@ class Buffer:
 
     def __len__(self) -> int:
         return len(self._batches)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return iter(self._batches)
 
     def add_reading(self, reading: Reading, clock: ClockState) -> None:
         self._batch_for(clock).readings.append(reading)

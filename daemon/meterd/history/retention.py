@@ -53,7 +53,7 @@ def _is_nearly_full(settings: HistorySettings) -> bool:
 
 async def _is_older(db: Database, first_ms: int, last_ms: int, now_ms: int, max_age: float) -> bool:
     """By the calendar, and also by the time that has been recorded since, which no clock step can inflate."""
-    if now_ms - last_ms <= 1000 * max_age:
+    if 0 <= now_ms - last_ms <= 1000 * max_age:  # a date in the future says nothing
         return False
     recorded_ms = await db.value(
         "SELECT total(span) FROM (SELECT max(last_ms) - min(first_ms) AS span FROM segments GROUP BY clock)"

@@ -8,6 +8,7 @@ import sqlite3
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from itertools import chain
 
 from meterd.config.site import HistorySettings
 from meterd.history import files
@@ -75,6 +76,8 @@ class History:
 
     async def start(self) -> tuple[list[Reading], list[Event]]:
         """Opens the file, and returns the latest readings and the raised alarms from before."""
+        latest: list[Reading] = []
+        alarms: list[Event] = []
         try:
             self._lock = files.lock(self.settings.path)
             self._load_pending()
@@ -82,9 +85,7 @@ class History:
                 if path.exists() and not os.access(path, os.W_OK) and not os.statvfs(path).f_flag & os.ST_RDONLY:
                     raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
             store = await self._opened()
-            if self._has_pending_file:
-                await self.commit()
-            return await store.latest(), await store.raised_alarms()
+            latest, alarms = await store.latest(), await store.raised_alarms()
         except _STORAGE_ERRORS as error:
             if getattr(error, "errno", None) in _SETUP_ERRORS:
                 raise files.Unusable(
@@ -92,7 +93,11 @@ class History:
                     "history.path, and that this user owns the file and its folder"
                 ) from None
             await self._failed(error)
-            return [], []
+        # What was saved at the last stop is newer than the file.
+        newest = {(r.meter, r.point): r for r in chain(latest, *(batch.readings for batch in self.buffer))}
+        events = chain(alarms, *(batch.events for batch in self.buffer))
+        changes = {(event.meter, event.point): event for event in events if event.is_alarm}
+        return list(newest.values()), [event for event in changes.values() if event.kind != "alarm_cleared"]
 
     def _load_pending(self) -> None:
         if self._pending_file.exists():

@@ -1,5 +1,6 @@
 """Guards a total: a fall or a leap is held until later reads confirm or refute it."""
 
+import math
 from collections.abc import Iterator
 from enum import Enum, auto
 from itertools import pairwise
@@ -32,16 +33,30 @@ class Ruling(NamedTuple):
     before: int | float
 
 
+def _pause(earlier: Sample, later: Sample) -> float:
+    return 0.0 if earlier.at is None or later.at is None else max(later.at - earlier.at, 0.0)
+
+
 def _rate(earlier: Sample, later: Sample) -> float:
-    if earlier.at is None or later.at is None:
-        return 0.0
-    return max(0.0, later.value - earlier.value) / max(later.at - earlier.at, 1e-3)
+    pause = _pause(earlier, later)
+    return max(0.0, later.value - earlier.value) / pause if pause else 0.0
+
+
+def _judge_first(samples: list[Sample]) -> Verdict | None:
+    """With nothing before it, a total is taken as it comes, unless it is the 0 of a meter that is starting up."""
+    match [sample.value for sample in samples]:
+        case [0, second, third] if second > 10 * max(third - second, 1):
+            return Verdict.REFUTED
+        case [0] | [0, _] if samples[-1].value or len(samples) == 1:
+            return None
+    return Verdict.GOOD
 
 
 class CounterGuard:
     def __init__(self, last_good: int | float | None = None) -> None:
         self._good = None if last_good is None else Sample(None, last_good)
         self._fastest = 0.0
+        self._pause = 0.0  # between the last two good samples
         self.held: list[Sample] = []
 
     def offer(self, sample: Sample) -> Iterator[Ruling]:
@@ -49,20 +64,23 @@ class CounterGuard:
         self.held.append(sample)
         while self.held:
             good = self._good or self.held[0]
-            if (verdict := self._judge(good, self.held[0], self.held[1:])) is None:
+            verdict = self._judge(good, self.held[0], self.held[1:]) if self._good else _judge_first(self.held)
+            if verdict is None:
                 return
             first = self.held.pop(0)
             if verdict is not Verdict.REFUTED:
                 # A reset or a leap says nothing of the rate; the reads that confirmed it do.
                 steps = [(good, first)] if verdict is Verdict.GOOD else pairwise([first, *self.held])
                 rate = min(_rate(*step) for step in steps)
+                self._pause = min(_pause(good, first), 2 * self._pause or math.inf)
                 self._good, self._fastest = first, max(self._fastest * _RATE_MEMORY, rate)
             yield Ruling(verdict, first, good.value)
 
     def _is_usual(self, good: Sample, sample: Sample) -> bool:
         step = sample.value - good.value
         if self._fastest and good.at is not None:
-            return step >= 0 and _rate(good, sample) <= _TIMES_FASTEST_RATE * self._fastest
+            # An outage earns no allowance: a meter that has just restarted is the likeliest to talk nonsense.
+            return 0 <= step <= _TIMES_FASTEST_RATE * self._fastest * min(_pause(good, sample), 3 * self._pause)
         return 0 <= step <= _SHARE_WHILE_RATE_UNKNOWN * abs(good.value)
 
     def _judge(self, good: Sample, first: Sample, later: list[Sample]) -> Verdict | None:
@@ -84,5 +102,6 @@ class CounterGuard:
         # A pump that starts goes on at a like rate. Only a step far beyond what follows is news.
         step = first.value - good.value
         next_steps = [after.value - before.value for before, after in pairwise([first, *following])]
-        is_news = good.at is not None and step > 10 * max(min(next_steps), 1) and step > abs(good.value) / 100
+        is_large = step > 10 * max(min(next_steps), 1) and step > abs(good.value) / 100
+        is_news = is_large and _rate(good, first) > _TIMES_FASTEST_RATE * self._fastest
         return Verdict.LEAP if is_news else Verdict.GOOD

@@ -1,11 +1,13 @@
 """Turns polls into readings and events, and remembers each point's present state."""
 
+import contextlib
 import math
 from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
 
+from meterd import units
 from meterd.bus.line import Outcome
 from meterd.bus.planner import Block
 from meterd.config.formula import FormulaError, Reference
@@ -49,6 +51,16 @@ class _MeterTrack:
     parked: deque[tuple[Block, Outcome]] = field(default_factory=deque)
 
 
+def _baseline(last: Reading | None, unit: str) -> int | float | None:
+    if last is None or isinstance(last.value, str):
+        return None
+    if last.unit == unit:
+        return last.value
+    with contextlib.suppress(ValueError):
+        return 0.9995 * units.convert(last.value, last.unit, unit)  # less what the meter may round away
+    return None
+
+
 class Pipeline:
     def __init__(self, output: Output, *, guard_totals: bool = True) -> None:
         self._output, self._guard_totals = output, guard_totals
@@ -67,12 +79,15 @@ class Pipeline:
         self._meters, self._tracks = {}, {}
         for name, meter in meters.items():
             kept = old_meters.get(name)
-            if kept is None or kept.meter != meter:
+            has_changed = kept is None or kept.meter != meter
+            if kept is None or has_changed:
                 kept = _MeterTrack(meter, Selectors(meter), kept.online if kept else None)
             self._meters[name] = kept
             for point in meter.points.values():
                 track = self._tracks[name, point.name] = old_tracks.pop((name, point.name), _Track(name, point))
                 track.point = point
+                if has_changed:  # its last value may be on another scale
+                    track.problem = _UNREAD
         for track in old_tracks.values():
             self._give_up_held(track, now)
         self._following, self._awaiting_inputs = derivations(meters), set()
@@ -168,11 +183,11 @@ class Pipeline:
     def _guard(self, track: _Track, value: int | float, unit: str, at: float) -> None:
         if track.guard is None or unit != track.guarded_unit:
             self._give_up_held(track, at)
-            before = track.last.value if track.last and track.last.unit == unit else None
-            track.guard, track.guarded_unit = CounterGuard(None if isinstance(before, str) else before), unit
+            track.guard, track.guarded_unit = CounterGuard(_baseline(track.last, unit)), unit
         for verdict, (taken_at, total), before in track.guard.offer(Sample(at, value)):
             when = at if taken_at is None else taken_at
-            change = f"the total {'fell' if total < before else 'leapt'} from {before} to {total}"
+            moved = "fell" if total < before else "leapt"
+            change = f"the total began at {total}" if total == before else f"the total {moved} from {before} to {total}"
             if verdict is Verdict.REFUTED:
                 self._note(track, when, "rejected", f"{change}, which later reads refuted", total)
                 continue
@@ -204,9 +219,6 @@ class Pipeline:
             source = self._tracks[reference]
             if source.problem == _UNREAD or (awaits_unit and source.problem is None):
                 self._awaiting_inputs.add(derivation)
-                return
-            if source.problem == _HELD:
-                track.problem = _HELD
                 return
             if source.problem or source.last is None or isinstance(source.last.value, str):
                 self._no_value(track, f"its input {'.'.join(reference)} {source.problem}", at)

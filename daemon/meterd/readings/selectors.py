@@ -15,9 +15,7 @@ _TRIES = 3
 class Selectors:
     def __init__(self, meter: Meter) -> None:
         self._probe = meter.keys.order_from if meter.keys.order_from in meter.points else None
-        self._specs = meter.specs
-        self._names = {name for point in meter.points.values() if (name := point.spec.unit_from)}
-        self._names |= {self._probe} if self._probe else set()
+        self._names = meter.selectors
         self._last_units: dict[str, str] = {}
         self.order = meter.order
         self.forget()

@@ -73,7 +73,9 @@ class Courier:
         while not self._stopping.is_set():
             try:
                 await self._serve()
-            except (Exception, SystemExit) as error:  # whatever a sink raises, it only waits its turn
+            except BaseException as error:  # whatever a sink raises, it only waits its turn
+                if self._task.cancelling():
+                    raise
                 self._failed(error)
                 asked = error.seconds if isinstance(error, RetryLater) else 0.0
                 with contextlib.suppress(TimeoutError):
