@@ -185,3 +185,25 @@ def test_status_tells_what_is_wrong(stack, tmp_path):
     assert [(m["state"], m["faults"]["crc"] >= 3) for m in report["meters"]] == [("online", False), ("offline", True)]
     assert report["meters"][0]["response_ms"]["median"] >= 0
     assert 0 < report["buses"][0]["load"] <= 1
+
+
+def test_a_meter_that_answers_but_gives_no_value_is_unhealthy(stack, tmp_path):
+    daemon = Bench(stack, tmp_path, meter("m", 1, interval="50ms"), "not-available", head=HEAD).start()
+    daemon.wait_for_event("rejected")
+    assert "not available" in wait_for(lambda: daemon.status()["problems"])[0]
+
+
+def test_a_mistake_in_the_config_cuts_nobody_off(bench):
+    sound = bench.config.read_text()
+    bench.config.write_text(sound + "[meter.pasted]\naddress = 9")
+    assert "uint16" in bench.run("read", "1", "--raw").stdout
+    assert "has no points" in bench.run("read", "mains", expect=2).stderr
+    bench.config.write_text(sound)
+    daemon = bench.started()
+    bench.config.write_text(sound + "interval = 5s")
+    daemon.reload()
+    daemon.wait_for_event("config_rejected")
+    assert "reload was rejected" in bench.run("status").stdout
+    assert "flow_rate" in bench.run("query", "bore").stdout
+    assert "config has changed" in bench.run("read", "dam").stderr
+    assert "nothing was written" in bench.run("write", "--yes", "well", "mode", "1", expect=2).stderr

@@ -302,3 +302,21 @@ def test_repeats_are_thinned_but_all_counted():
 def test_a_history_path_that_cannot_work_stops_the_start(tmp_path):
     config = write_config(tmp_path, bus() + ONE + '[history]\npath = "site.toml/readings.db"')
     assert "check history.path" in meterd("run", "--config", config, expect=1).stderr
+
+
+def test_correcting_the_port_and_a_totals_scale_by_reload(stack, tmp_path):
+    point = 'point.p = { table = "input", register = 0, type = "uint32", counter = true, scale = 1 }'
+    bench = Bench(stack, tmp_path, meter("m", 1, (), "50ms", point), values=lambda *_: 5000)
+    sound = bench.config.read_text()
+    write_config(tmp_path, sound.replace('"line"', '"wrong"'))
+    daemon = bench.start()
+    daemon.wait_for_event("offline")
+    for scale in (1, 10):
+        write_config(tmp_path, sound.replace("scale = 1", f"scale = {scale}"))
+        daemon.reload()
+        daemon.wait_for_more(2, f"value = {5000 * scale}")
+    kinds = [kind for (kind,) in daemon.rows("SELECT kind FROM events WHERE kind <> 'reloaded'")]
+    assert kinds[-2:] == ["port_open", "online"]
+    assert daemon.rows("SELECT total(consumption) FROM daily") == [(0,)]
+    rows = json.loads(bench.run("query", "--every", "1min", "--format", "json").stdout)
+    assert {row["consumption"] for row in rows} == {0}

@@ -98,6 +98,7 @@ def test_mistakes(db, tmp_path):
     assert "not a time" in meterd("query", "--db", db, "--since", "01/02/2026", expect=2).stderr
     assert "no history" in meterd("query", "--db", tmp_path / "none.db", expect=1).stderr
     assert "exists already" in meterd("backup", "--db", db, db, expect=1).stderr
+    assert "no folder" in meterd("backup", "--db", db, f"{tmp_path}/usb/", expect=2).stderr
     assert not list(tmp_path.iterdir())
 
 

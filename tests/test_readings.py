@@ -7,7 +7,7 @@ import pytest
 from meterd import units
 from meterd.config.formula import FormulaError, parse
 from meterd.modbus.codecs import Order
-from meterd.model import Event, Reading
+from meterd.model import Event
 from meterd.readings.values import Rejected, decode
 from support.fake_line import START, FakeSite
 from support.sites import bus, meter, profiled, site_of
@@ -252,7 +252,8 @@ def test_totals(series, kept_out, kinds):
 
 
 def test_a_total_is_guarded_across_a_restart():
-    site = playing([0, 812.5], "counter = true", before=lambda s: s.pipeline.restore([Reading(0, "m", "p", 812.4)]))
+    stored = playing([812.4], "counter = true").readings
+    site = playing([3, 812.5], "counter = true", before=lambda s: s.pipeline.restore(stored))
     assert site.values("m", "p") == [812.5]
 
 

@@ -178,6 +178,9 @@ def test_bad_options_are_explained_without_repeating_secrets(tmp_path):
         type = "nowhere:Sink"
         [sink.e]
         path = "x"
+        [sink.f]
+        type = "sqlite"
+        path = "readings.db"
     """
     errors = meterd("check", "--config", write_config(tmp_path, bus() + ONE + sinks), expect=2).stderr
     for words in (
@@ -187,6 +190,7 @@ def test_bad_options_are_explained_without_repeating_secrets(tmp_path):
         "UNSET is not set",
         "cannot be loaded",
         "e.type: is missing",
+        "f.path: is also the path of the history",
     ):
         assert words in errors
     assert "s3c" not in errors

@@ -57,7 +57,7 @@ def test_the_api_metrics_and_health(stack, tmp_path):
     year = json.loads(page.get("/api/series?meter=dam&point=level&since=1y&buckets=10")[1])
     assert max(row[3] for run in year["runs"] for row in run) == 9.75
     days = json.loads(page.get("/api/consumption?meter=dam&point=total&since=7d&utc_offset=600")[1])
-    assert sum(used for _, used in days["periods"]) == 864
+    assert sum(used for _, used in days["periods"]) == 863
     assert "alarm_high" in [event["kind"] for event in json.loads(page.get("/api/events")[1])]
     assert page.get("/api/readings.csv?meter=dam&point=level&since=7d")[1].count("\n") > 800
     metrics = page.get("/metrics")[1]
@@ -69,6 +69,7 @@ def test_the_api_metrics_and_health(stack, tmp_path):
         ("/api/series?meter=dam&point=level&buckets=99999", 400),
         ("/api/events?limit=-1", 400),
         ("/api/series?meter='%20OR%201--&point=level", 404),
+        ("/api/readings.csv?meter=dam&point=lvl", 404),
         ("/../site.toml", 404),
     ):
         assert page.get(path)[0] == status, path
@@ -124,7 +125,7 @@ def test_the_page_in_chromium(stack, tmp_path, width, scheme, background):
     page.locator(".point", has_text="total").click()
     page.get_by_role("button", name="Week").click()
     expect(page.locator("#chart .bar")).to_have_count(4)
-    expect(page.locator("#figures")).to_contain_text("864")
+    expect(page.locator("#figures")).to_contain_text("863")
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     site.daemon.stop()
     expect(page.locator("#health")).to_have_text("No connection")
@@ -138,4 +139,4 @@ def test_the_demo_serves_days_of_history(stack, tmp_path):
     stack.callback(demo.terminate)
     url = next(found[0] for line in demo.stderr if (found := re.search(r"http://\S+", line)))
     with urllib.request.urlopen(f"{url}api/consumption?meter=bore&point=volume_total&since=7d") as reply:
-        assert len(json.load(reply)["periods"]) == 4
+        assert len(json.load(reply)["periods"]) >= 4

@@ -32,6 +32,7 @@ class Reading(NamedTuple):
     unit: str = ""
     counter: bool = False
     gateway: str = ""
+    basis: int = 0  # differs between readings of a total whose source or scale was changed in between
 
     @property
     def time(self) -> str:
@@ -68,6 +69,8 @@ class PointState:
     current: bool
     alarm: Event | None = None
     has_alarm: bool = False
+    problem: str = ""  # why the newest poll gave no value
+    failures: int = 0  # how many polls in a row have given none
 
 
 @dataclass(frozen=True, slots=True)

@@ -75,6 +75,12 @@ class Master:
         self._names = {meter.address: meter.name for meter in bus.meters}
         self.scheduler.set_meters(bus.meters, self._link.now())
 
+    def take_over(self, before: "Master") -> None:
+        """From the bus's master on another port: its schedule and counts, and any fault whose end is yet to be told."""
+        self.scheduler, self.port_fault, self._down_since = before.scheduler, before.port_fault, self._link.now()
+        for health in self.scheduler.health.values():
+            health.probe_at, health.probe_is_free = 0.0, True
+
     @property
     def load(self) -> float:
         """The share of the last minute or so that the line was in use."""

@@ -16,12 +16,13 @@ from meterd.cli.common import (
     with_unit,
 )
 from meterd.cli.session import choose_bus, line_options, session
-from meterd.config.load import load_site
+from meterd.config.load import draft_site
 from meterd.config.site import Port, Site
 from meterd.inputs.problems import ConfigError, suggest
 from meterd.modbus.codecs import BadValue, Order, codec_for
 from meterd.modbus.pdu import Table
 from meterd.model import Fault
+from meterd.profiles.point import numbering_hint
 from meterd.profiles.profile import PARITIES
 
 _RAW_TYPES = (
@@ -35,7 +36,9 @@ _RAW_TYPES = (
 
 def _call(site: Site, name: str, **arguments: Any) -> Any:
     async def call_once() -> Any:
-        async with session(site, writes=name == "write" and not arguments["dry_run"]) as call:
+        async with session(
+            site, needs_meters=name != "probe", writes=name == "write" and not arguments["dry_run"]
+        ) as call:
             return await call(name, **arguments)
 
     return run_async(call_once())
@@ -74,17 +77,17 @@ def read(
     if not raw:
         if port or serial:
             raise ConfigError("--port and the serial settings go with --raw; points are read as the config says")
-        _read_points(load_site(config), meter, list(points), as_json)
+        _read_points(draft_site(config, "history"), meter, list(points), as_json)
         return
     if meter.isdecimal() and int(meter) <= 255:
         (site, bus), address = choose_bus(config, port, bus, use_ascii, rs485), int(meter)
-    elif meter in (site := load_site(config)).meters:
+    elif meter in (site := draft_site(config, "history", "bus")).meters:
         bus, address = site.meters[meter].bus, site.meters[meter].address
     else:
         raise ConfigError(f'"{meter}" is neither an address nor a meter; {suggest(meter, site.meters)}')
     reply = _call(site, "probe", bus=bus, address=address, read=[table, register, count], serial=serial, timeout=None)
     if reply["data"] is None:
-        raise Fault(f"address {address}, {table} {register}: {reply['detail']}")
+        raise Fault("; ".join(filter(None, (f"address {address}: {reply['detail']}", numbering_hint(register)))))
     data = bytes.fromhex(reply["data"])
     if Table(table).holds_bits:
         rows = [{"register": register + n, "value": data[n // 8] >> n % 8 & 1} for n in range(count)]
@@ -134,7 +137,7 @@ def _interpretations(register: int, data: bytes) -> list[dict[str, Any]]:
 @log_options
 def ping(config: Path, meter: str) -> None:
     """See whether a meter answers: with function 8 where it has it, else with a read."""
-    reply = _call(load_site(config), "ping", meter=meter)
+    reply = _call(draft_site(config, "history"), "ping", meter=meter)
     refusal = f", with {reply['detail']}" if reply["detail"] else ""
     click.echo(f"{meter} answered {reply['how']} in {reply['response_ms']} ms{refusal}.")
 
@@ -149,7 +152,7 @@ def ping(config: Path, meter: str) -> None:
 @log_options
 def write(config: Path, yes: bool, meter: str, point: str, value: str) -> None:
     """Set a writable point, read it back, and record it in the events. An action takes the VALUE 1."""
-    site, what = load_site(config), {"meter": meter, "point": point, "value": value}
+    site, what = draft_site(config, "history"), {"meter": meter, "point": point, "value": value}
     if not yes:
         try:
             click.confirm(f"{_call(site, 'write', **what, dry_run=True)}?", abort=True)

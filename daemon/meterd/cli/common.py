@@ -48,11 +48,14 @@ def log_options(command: Command) -> Command:
 
     def remember(ctx: click.Context, param: click.Parameter, value: str) -> None:
         ctx.meta[str(param.name)] = value
-        logs.configure(ctx.meta.get("log_level", "info"), ctx.meta.get("log_format", "auto"))
+        is_daemon = ctx.command.name in ("run", "demo")  # the others print their own results
+        logs.configure(
+            ctx.meta.get("log_level") or ("info" if is_daemon else "warning"), ctx.meta.get("log_format", "auto")
+        )
 
     for name, choices, default, text in (
         ("--log-format", logs.FORMATS, "auto", "auto suits a terminal or the journal."),
-        ("--log-level", logs.LEVELS, "info", "debug shows every frame in hex."),
+        ("--log-level", logs.LEVELS, None, "debug shows every frame in hex."),
     ):
         kind = click.Choice(choices, case_sensitive=False)
         option = click.option(name, type=kind, default=default, expose_value=False, callback=remember, help=text)

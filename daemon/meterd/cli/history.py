@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from meterd.cli.common import DURATION, Command, config_option
-from meterd.config.load import load_site
+from meterd.config.load import draft_site
 from meterd.history import files, queries
 from meterd.history.export import READING_COLUMNS, csv_lines
 from meterd.history.times import parse_time
@@ -40,7 +40,7 @@ def _history_options(command: Command) -> Command:
 
 
 def _history_path(config: Path, db: Path | None) -> Path:
-    return db or load_site(config).history.path
+    return db or draft_site(config, "history").history.path
 
 
 @click.command()
@@ -131,10 +131,12 @@ def _json(columns: Sequence[str], rows: _Rows) -> Iterator[str]:
 
 @click.command()
 @_history_options
-@click.argument("target", type=click.Path(path_type=Path))
-def backup(config: Path, db: Path | None, target: Path) -> None:
+@click.argument("name", metavar="TARGET")
+def backup(config: Path, db: Path | None, name: str) -> None:
     """Copy the history to TARGET, a new file or a folder. The daemon may keep running."""
-    path = _history_path(config, db)
+    path, target = _history_path(config, db), Path(name)
+    if not (folder := target if name.endswith("/") else target.parent).is_dir():
+        raise ConfigError(f"there is no folder {folder}; is the disk mounted?")
     if target.is_dir():
         target /= f"{path.stem}-{iso_time(parse_time('0s'))[:19].replace(':', '')}{path.suffix}"
     files.backup(path, target)

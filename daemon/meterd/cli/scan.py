@@ -21,6 +21,8 @@ from meterd.profiles.library import builtin_names
 from meterd.profiles.profile import PARITIES
 
 _COMMON_BAUDS = (9600, 19200, 2400, 4800, 38400, 57600, 115200, 1200)
+# A meter that wants two stop bits often answers to one, so finding it says nothing of that.
+_LEFT_TO_PROFILE = (("data_bits", 8), ("stop_bits", 1))
 _GARBLED = (Cause.CRC, Cause.JUNK, Cause.WRONG_LENGTH, Cause.WRONG_FUNCTION)
 
 
@@ -95,10 +97,13 @@ def scan(
 
     try:
         run_async(sweep())
+        notes = scanner.suspicions()
+        if scanner.found and len(trials) == 1 and not site.buses[bus].port.endpoint:
+            notes.append("If a meter is missing, it may have other settings: try --baud all --parity all.")
     except KeyboardInterrupt:
-        click.echo("\nStopped early.", err=True)
-    for suspicion in scanner.suspicions():
-        click.echo(suspicion, err=True)
+        notes = ["\nStopped early."]
+    for note in notes:
+        click.echo(note, err=True)
     if as_json:
         echo_json(list(scanner.found.values()))
     elif scanner.found:
@@ -161,7 +166,7 @@ class _Scanner:
             "profile": next(matches, None),
             "answered_twice": reply["answered_twice"],
         }
-        facts = (reply["serial"] and SerialSettings(**reply["serial"]), identity, reply["detail"])
+        facts = (reply["serial"] and SerialSettings(**reply["serial"]), identity)
         click.echo(f"  found address {address}: {', '.join(map(str, filter(None, facts)))}".ljust(40), err=True)
 
     def suspicions(self) -> list[str]:
@@ -205,7 +210,7 @@ def _config_to_paste(bus: Bus, found: list[dict[str, Any]]) -> str:
             f"[meter.meter_{row['address']}]" + (f"  # {row['identity']}" if row["identity"] else ""),
         ]
         settings = {"bus": bus.name, "address": row["address"], "profile": row["profile"]}
-        settings |= {key: row.get(key) for key in SerialSettings._fields if (key, row.get(key)) != ("data_bits", 8)}
+        settings |= {key: row.get(key) for key in SerialSettings._fields if (key, row.get(key)) not in _LEFT_TO_PROFILE}
         lines += [f"{key} = {json.dumps(value)}" for key, value in settings.items() if value]
         lines += [] if row["profile"] else ['# profile = "..."  # choose one from `meterd profiles`, or add points']
     return "\n".join(lines)

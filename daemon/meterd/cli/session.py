@@ -15,7 +15,7 @@ from meterd.bus.line import Outcome
 from meterd.bus.master import Master, link_for
 from meterd.bus.planner import Block
 from meterd.cli.common import Command, Parsed
-from meterd.config.load import SYSTEM_CONFIG, load_site
+from meterd.config.load import SYSTEM_CONFIG, draft_site
 from meterd.config.schema import parse_port
 from meterd.config.site import Bus, HistorySettings, Port, Site
 from meterd.history.clock import Clock
@@ -51,10 +51,10 @@ def choose_bus(config: Path, port: Port | None, bus: str | None, use_ascii: bool
     """A port that the config has is taken as its bus, so that a running daemon stays the only master."""
     site = None
     if port is None or config != SYSTEM_CONFIG:
-        site = load_site(config)
+        site = draft_site(config, "history", "bus")
     elif os.access(config, os.R_OK):
         with contextlib.suppress(ConfigError):  # nobody asked for it, and it may be half written
-            site = load_site(config)
+            site = draft_site(config, "history", "bus")
     if port is None:
         assert site
         if bus not in site.buses and (bus or len(site.buses) > 1):
@@ -100,11 +100,19 @@ class _OwnMasters(dict[str, Master]):
 
 
 @contextlib.asynccontextmanager
-async def session(site: Site, *, writes: bool = False) -> AsyncIterator[Call]:
+async def session(site: Site, *, needs_meters: bool = False, writes: bool = False) -> AsyncIterator[Call]:
+    """`site` may be a draft. Without a daemon, a command that `needs_meters` needs it to be sound."""
     socket = control.socket_path(site)
-    if site.meters and await control.is_listening(socket):
+    if await control.is_listening(socket):
+        if needs_meters and not await control.call(socket, "has", digest=site.digest):
+            changed = "the config has changed since the daemon read it; run `systemctl reload meterd`"
+            if writes:
+                raise ConfigError(f"nothing was written: {changed}")
+            click.echo(f"warning: {changed}", err=True)
         yield partial(control.call, socket)
         return
+    if needs_meters and site.errors:
+        raise ConfigError(*site.errors)
     async with contextlib.AsyncExitStack() as stack:
         recorder = Recorder(site.history, Clock())
         if writes:  # first, so that no write is made that cannot be recorded

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from meterd.cli.common import config_option, echo_json, echo_table, json_option, run_async, with_unit
-from meterd.config.load import load_site
+from meterd.config.load import draft_site
 from meterd.inputs.fields import show_duration
 from meterd.model import Fault
 from meterd.service import control
@@ -20,10 +20,10 @@ from meterd.service import control
 def status(config: Path, as_json: bool, reloaded: bool) -> None:
     """Show how the running daemon and its meters are. Exits with 1 if anything is wrong."""
     if reloaded:
-        run_async(control.call(control.socket_path(load_site(config)), "reloaded"))
+        run_async(control.call(control.socket_path(draft_site(config, "history")), "reloaded"))
         return
     try:
-        report = run_async(control.call(control.socket_path(load_site(config)), "status"))
+        report = run_async(control.call(control.socket_path(draft_site(config, "history")), "status"))
     except Fault as fault:
         if not as_json:
             raise
@@ -36,6 +36,8 @@ def _show(report: dict[str, Any]) -> None:
     click.echo(f"{report['gateway']}: {'healthy' if report['healthy'] else 'UNHEALTHY'} (meterd {report['version']})")
     for problem in report["problems"]:
         click.echo(f"PROBLEM {problem}")
+    if report["rejected_config"]:
+        click.echo(f"NOTE the last reload was rejected, and the old config is in force:\n{report['rejected_config']}")
     for alarm in report["alarms"]:
         subject = ".".join(filter(None, (alarm["meter"], alarm["point"])))
         click.echo(f"ALARM {subject}: {alarm['detail']}, since {alarm['time']}")
@@ -64,7 +66,7 @@ def _show_meter(meter: dict[str, Any]) -> None:
             point["name"],
             "no value" if point["value"] is None else with_unit(point["value"], point["unit"]),
             "" if point["age_s"] is None else f"{show_duration(round(point['age_s']))} ago",
-            point["alarm"] or ("" if point["current"] or point["value"] is None else "stale"),
+            "; ".join(filter(None, (point["alarm"], point["problem"] and f"no new value: {point['problem']}"))),
         )
         for point in meter["points"]
     ]

@@ -90,7 +90,9 @@ def parse(text: str, own_meter: str) -> Formula:
         with warnings.catch_warnings(action="ignore"):
             tree = ast.parse(source, mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(f'"{text[:60]}" cannot be read; write it like "12.5 - head"') from None
+        raise FormulaError(
+            f'"{text[:60]}" cannot be read; write it like "12.5 - head", and an unusual meter name like "dam-1".level'
+        ) from None
     builder = _Builder(own_meter)
     root = builder.build(tree.body, 0)
     if not builder.inputs:

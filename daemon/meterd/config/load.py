@@ -3,7 +3,9 @@
 import ipaddress
 import os
 import socket
+import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from meterd.config.points import with_points
 from meterd.config.schema import BusTable, HistoryTable, MeterTable, Root, WebTable
 from meterd.config.site import Access, Bus, HistorySettings, Meter, SerialSettings, Site, WebSettings
 from meterd.inputs import tomlfile
-from meterd.inputs.problems import Problems, key_path, suggest
+from meterd.inputs.problems import ConfigError, Problems, key_path, suggest
 from meterd.modbus.framing import ASCII, TCP
 from meterd.profiles.library import check_name, load_points, load_profile
 from meterd.profiles.profile import MeterKeys, Profile, SerialKeys
@@ -31,6 +33,26 @@ def load_site(path: Path, further_checks: Callable[[Site, Problems], None] | Non
         further_checks(site, problems)
     problems.raise_any()
     return site
+
+
+def draft_site(path: Path, *needed: str) -> Site:
+    """As much of the site as can be made out, provided that the `needed` top-level tables are sound.
+
+    A mistake elsewhere must not cut the user off from the running daemon, or from the tools that would find it.
+    """
+    path, problems = path.absolute(), Problems()
+    text = tomlfile.read(path)
+    try:
+        document = tomlfile.parse(text, path)
+    except ConfigError as error:
+        problems.errors += error.problems
+        if (salvaged := tomlfile.salvage(text, needed)) is None:
+            raise
+        document = salvaged
+    site = _Loader(path, problems).load(document)
+    if any(error.startswith(needed) for error in problems.errors):
+        problems.raise_any()
+    return replace(site, errors=tuple(problems.errors))
 
 
 def _serial_settings(*sources: SerialKeys) -> SerialSettings:
@@ -79,7 +101,8 @@ class _Loader:
         }
         history, web = self._history(root.history), self._web(root.web)
         gateway = root.gateway or socket.gethostname()
-        return Site(self._path, gateway, buses, meters, history, root.sink, web, tuple(problems.warnings))
+        digest = zlib.crc32(repr(document).encode())
+        return Site(self._path, gateway, buses, meters, history, root.sink, web, tuple(problems.warnings), (), digest)
 
     def _add_bus(self, name: str, table: Any) -> None:
         key, problems = key_path("bus", name), self._problems

@@ -1,6 +1,6 @@
 """The resolved site: every default applied and every reference checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -144,3 +144,5 @@ class Site:
     sinks: dict[str, Any]
     web: WebSettings | None
     warnings: tuple[str, ...] = ()
+    errors: tuple[str, ...] = ()  # only in a draft
+    digest: int = field(default=0, compare=False)  # of the file's keys and values

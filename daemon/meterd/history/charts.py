@@ -22,12 +22,23 @@ _FROM_HOURS = f"""
 """
 
 
-def _parameters(db: sqlite3.Connection, meter: str, point: str, since_ms: int, until_ms: int) -> dict[str, Any]:
-    """In the point's present unit: values in another cannot share its axis. LookupError for an unknown point."""
+def present_unit(db: sqlite3.Connection, meter: str, point: str) -> str:
+    """LookupError for an unknown point."""
     row = db.execute("SELECT unit FROM latest WHERE meter = ? AND point = ?", (meter, point)).fetchone()
     if row is None:
         raise LookupError(f"the history has no readings of {meter}.{point}")
-    return {"meter": meter, "point": point, "unit": row[0], "since": since_ms, "until": until_ms}
+    return str(row[0])
+
+
+def _parameters(db: sqlite3.Connection, meter: str, point: str, since_ms: int, until_ms: int) -> dict[str, Any]:
+    """Values in another unit cannot share the axis."""
+    return {
+        "meter": meter,
+        "point": point,
+        "unit": present_unit(db, meter, point),
+        "since": since_ms,
+        "until": until_ms,
+    }
 
 
 def series(

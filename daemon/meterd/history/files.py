@@ -115,7 +115,7 @@ def backup(path: Path, target: Path) -> None:
             try:
                 db.execute("VACUUM INTO ?", (str(partial.absolute()),))
             except sqlite3.OperationalError as error:
-                raise Fault(f"{target} cannot be written: {error}") from None
+                raise Fault(f"{target} cannot be written; is there room, and may you write there? ({error})") from None
         with partial.open("rb") as copy:
             os.fsync(copy.fileno())
         partial.rename(target)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from meterd.history import files
-from meterd.history.store import EVENT_COLUMNS, as_reading
+from meterd.history.store import EVENT_COLUMNS, READING_FIELDS, as_reading
 from meterd.model import Event, Reading
 
 
@@ -32,7 +32,7 @@ class Outbox:
             else:
                 self._segment, self._times = None, array("q")
                 rows = db.execute(
-                    """SELECT ts_ms, meter, point, value, unit, counter FROM recent CROSS JOIN series ON id = series
+                    f"""SELECT ts_ms, {READING_FIELDS} FROM recent CROSS JOIN series ON id = series
                        WHERE seq >= :seq AND seq < min(:seq + :limit, coalesce(
                            (SELECT min(first_seq) FROM segments WHERE first_seq > :seq), :seq + :limit))
                        ORDER BY seq""",
@@ -49,7 +49,7 @@ class Outbox:
             self._segment, self._times = segment, array("q", (ts_ms for (ts_ms,) in times))
         first, last = self._times[index], self._times[min(index + limit, count) - 1]
         return db.execute(
-            f"SELECT ts_ms + ?, meter, point, value, unit, counter {source} ORDER BY ts_ms, id LIMIT ? OFFSET ?",
+            f"SELECT ts_ms + ?, {READING_FIELDS} {source} ORDER BY ts_ms, id LIMIT ? OFFSET ?",
             (shift_ms, first, last, lap, limit, index - bisect.bisect_left(self._times, first)),
         ).fetchall()
 

@@ -69,11 +69,15 @@ class Summary:
     sum: float
     last_ms: int
     last: Value
-    consumption: float | None
+    used: float | None
 
     @property
     def mean(self) -> float | None:
         return None if isinstance(self.max, str) else float(f"{self.sum / self.count:.12g}")
+
+    @property
+    def consumption(self) -> float | None:
+        return self.used and round(self.used, 6)
 
     def absorb(self, other: "Summary") -> None:
         self.count += other.count
@@ -83,8 +87,8 @@ class Summary:
         self.max = max(self.max, other.max, key=lambda value: (isinstance(value, str), value))
         if other.last_ms >= self.last_ms:
             self.last_ms, self.last = other.last_ms, other.last
-        if other.consumption is not None:
-            self.consumption = (self.consumption or 0) + other.consumption
+        if other.used is not None:
+            self.used = (self.used or 0) + other.used
 
 
 def _utc_offset_ms(ts_ms: int) -> int:
@@ -131,15 +135,12 @@ def _hour_parts(db: sqlite3.Connection, selection: Selection) -> Iterator[Summar
 
 
 def _single_parts(db: sqlite3.Connection, selection: Selection) -> Iterator[Summary]:
-    totals = {
-        tuple(key): series for series, *key in db.execute("SELECT id, meter, point, unit FROM series WHERE counter")
-    }
-    before: dict[tuple[str, str], tuple[str, Value | None]] = {}
-    for ts_ms, meter, point, value, unit, *_ in readings(db, selection):
+    before: dict[tuple[str, str], tuple[int, Value | None]] = {}
+    for ts_ms, meter, point, value, unit, series, counter in _in_time_order(db, "SELECT * FROM samples", selection):
         used = None
-        if series := totals.get((meter, point, unit)):
-            last_unit, last = before.get((meter, point)) or (unit, _value_before(db, series, ts_ms))
-            used, before[meter, point] = consumed(last if last_unit == unit else None, value), (unit, value)
+        if counter:
+            last_series, last = before.get((meter, point)) or (series, _value_before(db, series, ts_ms))
+            used, before[meter, point] = consumed(last if last_series == series else None, value), (series, value)
         amount = 0.0 if isinstance(value, str) else value
         yield Summary(ts_ms, meter, point, unit, 1, value, value, amount, ts_ms, value, used)
 

@@ -1,13 +1,15 @@
--- Format 1. Only the views at the end are for users.
+-- Format 1. Only the views readings, latest, events, hourly and daily are for users.
 
--- A change of unit starts a new series, so old rows keep theirs.
+-- A change of unit starts a new series, so old rows keep theirs. So does a change in how a total is read
+-- (`basis`), so that the jump is not taken for consumption.
 CREATE TABLE series (
     id INTEGER PRIMARY KEY,
     meter TEXT NOT NULL,
     point TEXT NOT NULL,
     unit TEXT NOT NULL,
+    basis INTEGER NOT NULL,
     counter INTEGER NOT NULL,
-    UNIQUE (meter, point, unit)
+    UNIQUE (meter, point, unit, basis)
 );
 
 -- New readings are appended here, which writes few pages. `seq` numbers all readings in commit order.
@@ -108,17 +110,18 @@ INSERT INTO pruned VALUES (1);
 -- Typical sizes, so that the planner finds one point first and then passes over `recent` once.
 ANALYZE sqlite_master;
 INSERT INTO sqlite_stat1 VALUES
-    ('series', 'sqlite_autoindex_series_1', '200 20 1 1'),
+    ('series', 'sqlite_autoindex_series_1', '200 20 1 1 1'),
     ('recent', NULL, '40000');
 ANALYZE sqlite_master;
 
--- The + keeps SQLite from building an index on `recent` for every query.
-CREATE VIEW readings (time, ts_ms, meter, point, value, unit) AS
-SELECT strftime('%Y-%m-%dT%H:%M:%fZ', ts_ms / 1000.0, 'unixepoch'), ts_ms, meter, point, value, unit
-FROM series CROSS JOIN archive ON archive.series = series.id
+-- Not for users. The + keeps SQLite from building an index on `recent` for every query.
+CREATE VIEW samples (ts_ms, meter, point, value, unit, series, counter) AS
+SELECT ts_ms, meter, point, value, unit, id, counter FROM series CROSS JOIN archive ON archive.series = series.id
 UNION ALL
-SELECT strftime('%Y-%m-%dT%H:%M:%fZ', ts_ms / 1000.0, 'unixepoch'), ts_ms, meter, point, value, unit
-FROM series JOIN recent ON +recent.series = series.id;
+SELECT ts_ms, meter, point, value, unit, id, counter FROM series JOIN recent ON +recent.series = series.id;
+
+CREATE VIEW readings (time, ts_ms, meter, point, value, unit) AS
+SELECT strftime('%Y-%m-%dT%H:%M:%fZ', ts_ms / 1000.0, 'unixepoch'), ts_ms, meter, point, value, unit FROM samples;
 
 CREATE VIEW latest (time, ts_ms, meter, point, value, unit) AS
 SELECT strftime('%Y-%m-%dT%H:%M:%fZ', ts_ms / 1000.0, 'unixepoch'), ts_ms, meter, point, value, unit

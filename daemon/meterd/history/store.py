@@ -35,8 +35,7 @@ class Batch:
 
 class _Series(NamedTuple):
     id: int
-    unit: str
-    counter: bool
+    form: tuple[str, int, bool]  # unit, basis, counter
     last_value: Value | None
 
 
@@ -62,13 +61,13 @@ class Store:
         db = self.db
         self.end = Position(await db.value(NEXT_SEQ), await db.value(NEXT_EVENT))
         self.cursors = {sink: Position(*rest) for sink, *rest in await db.rows("SELECT * FROM cursors")}
-        rows = await db.rows("SELECT meter, point, id, unit, counter, value FROM series JOIN newest ON series = id")
-        self._current = {(meter, point): _Series(*rest) for meter, point, *rest in rows}
+        rows = await db.rows(
+            "SELECT meter, point, id, value, unit, basis, counter FROM series JOIN newest ON series = id"
+        )
+        self._current = {(meter, point): _Series(id_, tuple(form), value) for meter, point, id_, value, *form in rows}
 
     async def latest(self) -> list[Reading]:
-        rows = await self.db.rows(
-            "SELECT ts_ms, meter, point, value, unit, counter FROM series JOIN newest ON series = id"
-        )
+        rows = await self.db.rows(f"SELECT ts_ms, {READING_FIELDS} FROM series JOIN newest ON series = id")
         return [as_reading(row) for row in rows]
 
     async def raised_alarms(self) -> list[Event]:
@@ -100,14 +99,14 @@ class Store:
     async def _append_readings(self, readings: list[Reading], first_seq: int) -> dict[tuple[str, str], _Series]:
         changed: dict[tuple[str, str], _Series] = {}
         rows: list[tuple[int, int, Value | None, float | None]] = []
-        for ts_ms, meter, point, value, unit, counter, _ in readings:
+        for ts_ms, meter, point, value, unit, counter, _, basis in readings:
             if len(rows) % _ROWS_BETWEEN_YIELDS == 0:
                 await asyncio.sleep(0)
             series = changed.get((meter, point)) or self._current.get((meter, point))
-            if series is None or series.unit != unit or series.counter != counter:
-                series = await self._switch_series(meter, point, unit, counter, series)
+            if series is None or series.form != (unit, basis, counter):
+                series = await self._switch_series(meter, point, (unit, basis, counter), series)
             used = consumed(series.last_value, value) if counter else None
-            changed[meter, point] = _Series(series.id, unit, counter, value)
+            changed[meter, point] = _Series(series.id, series.form, value)
             rows.append((ts_ms, series.id, storable(value), used))
         if not rows:
             return changed
@@ -125,17 +124,15 @@ class Store:
         )
         return changed
 
-    async def _switch_series(self, meter: str, point: str, unit: str, counter: bool, old: _Series | None) -> _Series:
-        key = (meter, point, unit)
-        await self.db.rows(
-            """INSERT INTO series VALUES (NULL, ?, ?, ?, ?)
-               ON CONFLICT (meter, point, unit) DO UPDATE SET counter = excluded.counter""",
-            (*key, counter),
+    async def _switch_series(self, meter: str, point: str, form: tuple[str, int, bool], old: _Series | None) -> _Series:
+        series = await self.db.value(
+            """INSERT INTO series VALUES (NULL, ?, ?, ?, ?, ?)
+               ON CONFLICT (meter, point, unit, basis) DO UPDATE SET counter = excluded.counter RETURNING id""",
+            (meter, point, *form),
         )
-        series = await self.db.value("SELECT id FROM series WHERE meter = ? AND point = ? AND unit = ?", key)
         if old:
             await self.db.rows("DELETE FROM newest WHERE series = ?", (old.id,))
-        return _Series(series, unit, counter, old.last_value if old and old.id == series else None)
+        return _Series(series, form, old.last_value if old and old.id == series else None)
 
     async def _append_events(self, events: list[Event], first_id: int) -> None:
         if not events:
@@ -177,12 +174,13 @@ class Store:
         )
 
 
+READING_FIELDS = "meter, point, value, unit, counter, basis"
 EVENT_COLUMNS = "ts_ms, kind, detail, coalesce(meter, ''), coalesce(point, ''), value"
 
 
 def as_reading(row: Any, gateway: str = "") -> Reading:
-    """From ts_ms, meter, point, value, unit and counter."""
-    ts_ms, meter, point, value, unit, counter = row
+    """From ts_ms and READING_FIELDS."""
+    ts_ms, meter, point, value, unit, counter, basis = row
     if counter and isinstance(value, str) and value.isdigit():
         value = int(value)
-    return Reading(ts_ms, meter, point, value, unit, bool(counter), gateway)
+    return Reading(ts_ms, meter, point, value, unit, bool(counter), gateway, basis)

@@ -97,6 +97,8 @@ class Problems:
 
 def _explain(error: ErrorDetails, model: type[BaseModel], secret: bool) -> str:
     kind = error["type"]
+    if kind == "extra_forbidden" and error["loc"] == ("gateway",):
+        return "belongs at the top of the config, above the first [heading]"
     if kind == "extra_forbidden":
         return f"unknown key; {suggest(str(error['loc'][-1]), model.model_fields)}"
     if kind == "missing":

@@ -1,6 +1,7 @@
 """Loads a TOML file however an editor saved it."""
 
 import codecs
+import contextlib
 import re
 import tomllib
 from pathlib import Path
@@ -52,14 +53,31 @@ def _is_utf8(line: bytes) -> bool:
 
 
 def load(path: Path) -> dict[str, Any]:
+    return parse(read(path), path)
+
+
+def read(path: Path) -> str:
     try:
         with path.open("rb") as file:
             raw = file.read(_MAX_BYTES)
-        text = decode(raw)
+        return decode(raw)
     except OSError as error:
-        raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
+        cure = "; use sudo, or join the group meterd" * isinstance(error, PermissionError)
+        raise ConfigError(f"{path}: cannot be read: {error.strerror}{cure}") from None
     except ValueError as error:
         raise ConfigError(f"{path}: {error}; save the file as UTF-8") from None
+
+
+def salvage(text: str, names: tuple[str, ...]) -> dict[str, Any] | None:
+    """These top-level tables alone, from a file that has a syntax error. None if it may lie in them."""
+    sections = re.split(r"(?m)^(?=[ \t]*\[)", text)
+    wanted = [section for section in sections if re.search(rf"(?im)^\W*({'|'.join(names)})\b[\].]", section)]
+    with contextlib.suppress(ValueError, RecursionError):
+        return tomllib.loads("".join(wanted))
+    return None
+
+
+def parse(text: str, path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -1,5 +1,6 @@
 """Finds and loads profiles. A user's file takes the same path as a built-in one."""
 
+import glob
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ def load_profile(reference: str, folder: Path, problems: Problems, key: str, dep
     name = reference if is_path else reference.lower()
     path = folder / Path(reference).expanduser() if is_path else _BUILTIN / f"{name}.toml"
     if not is_path and not path.exists():
-        cure = suggest(name, builtin_names())
+        cure = suggest(name, [*builtin_names(), *(file.name for file in folder.glob(f"{glob.escape(reference)}.toml"))])
         problems.add(key, f'unknown profile "{reference}"; {cure} (the name of your own file ends in .toml)')
         return None
     if depth > _MAX_DEPTH:

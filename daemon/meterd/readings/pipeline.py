@@ -17,7 +17,7 @@ from meterd.readings.alarms import Alarms
 from meterd.readings.counter import CounterGuard, Sample, Verdict
 from meterd.readings.derived import Derivation, derivations
 from meterd.readings.selectors import Selectors
-from meterd.readings.values import Rejected, as_decimal, in_wanted_unit, scale_and_check
+from meterd.readings.values import Rejected, as_decimal, basis_of, in_wanted_unit, scale_and_check
 
 _MOST_PARKED = 256
 _UNREAD, _HELD, _STALE = "has not been read yet", "is being confirmed", "is stale"
@@ -37,10 +37,17 @@ class _Track:
     meter: str
     point: Point
     last: Reading | None = None
+    basis: int = 0
     problem: str | None = _UNREAD  # why `last` is not the present value
+    reason: str = ""  # the same, for people
+    failures: int = 0  # in a row
     guard: CounterGuard | None = None
     guarded_unit: str = ""
     derived_at: float = -math.inf
+
+    def fail(self, problem: str, reason: str) -> None:
+        self.problem, self.reason = problem, reason
+        self.failures += 1
 
 
 @dataclass(slots=True)
@@ -51,8 +58,8 @@ class _MeterTrack:
     parked: deque[tuple[Block, Outcome]] = field(default_factory=deque)
 
 
-def _baseline(last: Reading | None, unit: str) -> int | float | None:
-    if last is None or isinstance(last.value, str):
+def _baseline(last: Reading | None, unit: str, basis: int) -> int | float | None:
+    if last is None or isinstance(last.value, str) or last.basis != basis:
         return None
     if last.unit == unit:
         return last.value
@@ -85,7 +92,9 @@ class Pipeline:
             self._meters[name] = kept
             for point in meter.points.values():
                 track = self._tracks[name, point.name] = old_tracks.pop((name, point.name), _Track(name, point))
-                track.point = point
+                if track.basis != (basis := basis_of(meter, point)):
+                    self._give_up_held(track, now)
+                track.point, track.basis = point, basis
                 if has_changed:  # its last value may be on another scale
                     track.problem = _UNREAD
         for track in old_tracks.values():
@@ -119,7 +128,7 @@ class Pipeline:
             self._unpark(meter, 0)
             polled = [(name, point.name) for point in meter.meter.points.values() if point.formula is None]
             for reference in polled:
-                self._tracks[reference].problem = _STALE
+                self._tracks[reference].fail(_STALE, "the meter is offline")
             self._derive(polled, now)
 
     def forget_selectors(self, name: str) -> None:
@@ -141,7 +150,10 @@ class Pipeline:
         for name in (point.name for point in meter.stored_points):
             now, alarm = self._tracks[meter.name, name], active.get((meter.name, name))
             current = now.problem in (None, _HELD) and now.last is not None
-            points.append(PointState(name, now.point.interval, now.last, current, alarm, now.point.spec.has_alarm))
+            trouble = ("", 0) if now.problem in (None, _HELD, _UNREAD) else (now.reason, now.failures)
+            points.append(
+                PointState(name, now.point.interval, now.last, current, alarm, now.point.spec.has_alarm, *trouble)
+            )
         online = track.online if meter.bus else True
         return MeterState(meter.name, meter.profile, online, tuple(points), active.get((meter.name, "")))
 
@@ -154,7 +166,7 @@ class Pipeline:
         for point in block.points:
             track = self._tracks[name, point.name]
             if outcome.data is None:
-                track.problem = _STALE
+                track.fail(_STALE, outcome.detail)
                 continue
             try:
                 self._accept(track, meter.selectors.decode(point, block.bytes_of(point, outcome.data)), outcome.at)
@@ -173,8 +185,10 @@ class Pipeline:
 
     def _store(self, track: _Track, value: Value, unit: str, at: float) -> None:
         point = track.point
-        reading = Reading(self._output.stamp(at), track.meter, point.name, value, unit, point.spec.counter)
-        track.last, track.problem = reading, None
+        reading = Reading(
+            self._output.stamp(at), track.meter, point.name, value, unit, point.spec.counter, basis=track.basis
+        )
+        track.last, track.problem, track.failures = reading, None, 0
         if point.stored:
             self._output.reading(reading)
         if point.spec.has_alarm:
@@ -183,7 +197,7 @@ class Pipeline:
     def _guard(self, track: _Track, value: int | float, unit: str, at: float) -> None:
         if track.guard is None or unit != track.guarded_unit:
             self._give_up_held(track, at)
-            track.guard, track.guarded_unit = CounterGuard(_baseline(track.last, unit)), unit
+            track.guard, track.guarded_unit = CounterGuard(_baseline(track.last, unit, track.basis)), unit
         for verdict, (taken_at, total), before in track.guard.offer(Sample(at, value)):
             when = at if taken_at is None else taken_at
             moved = "fell" if total < before else "leapt"
@@ -235,10 +249,10 @@ class Pipeline:
     def _no_value(self, track: _Track, reason: str, at: float) -> None:
         if track.problem != (problem := f"has no value: {reason}"):
             self._note(track, at, "no_value", reason)
-        track.problem = problem
+        track.fail(problem, reason)
 
     def _reject(self, track: _Track, rejection: Rejected, at: float) -> None:
-        track.problem = "was rejected"
+        track.fail("was rejected", str(rejection))
         self._note(track, at, "rejected", str(rejection), rejection.value)
 
     def _note(self, track: _Track, at: float, kind: str, detail: str, value: Value | None = None) -> None:

@@ -1,10 +1,11 @@
 """From a point's bytes to its value, and back for writing."""
 
 import math
+import zlib
 from decimal import Decimal, localcontext
 
 from meterd import units
-from meterd.config.site import Point
+from meterd.config.site import Meter, Point
 from meterd.modbus.codecs import BadValue, Order, Text
 from meterd.model import Value
 from meterd.profiles.point import PointSpec
@@ -20,6 +21,13 @@ class Rejected(Exception):
 
 def as_decimal(value: int | float) -> Decimal:
     return Decimal(repr(value))
+
+
+def basis_of(meter: Meter, point: Point) -> int:
+    """For a total, a number that changes with anything in the config that could make it jump. It is stored."""
+    spec = point.spec
+    source = (meter.address, spec.table, spec.register, spec.type, spec.order or meter.order, spec.bit, spec.formula)
+    return zlib.crc32(" ".join(map(str, (*source, float(spec.scale), float(spec.offset)))).encode()) * spec.counter
 
 
 def order_of(point: Point, meter_order: Order) -> Order:

@@ -36,6 +36,7 @@ class ControlServer:
     def __init__(self, path: Path, handlers: Handlers) -> None:
         self._path, self._handlers = path, handlers
         self._server: asyncio.Server | None = None
+        self._held = contextlib.ExitStack()
         self._working: set[asyncio.Future[Any]] = set()
 
     async def start(self) -> None:
@@ -43,8 +44,8 @@ class ControlServer:
         with contextlib.ExitStack() as on_failure:
             listener = on_failure.enter_context(socket.socket(socket.AF_UNIX))
             self._path.unlink(missing_ok=True)
-            with _address(self._path) as address:
-                listener.bind(address)
+            # The address must stay valid: from Python 3.13, the loop looks at it again when closing.
+            listener.bind(self._held.enter_context(_address(self._path)))
             self._path.chmod(0o660)  # before it listens
             self._server = await asyncio.start_unix_server(self._serve, sock=listener)
             on_failure.pop_all()
@@ -55,6 +56,7 @@ class ControlServer:
             self._server.close()
             with contextlib.suppress(OSError):
                 self._path.unlink()
+        self._held.close()
         if self._working:
             await asyncio.wait(self._working, timeout=patience)
 

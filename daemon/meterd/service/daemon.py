@@ -45,7 +45,7 @@ class Daemon:
         self._polling: list[asyncio.Task[None]] = []
         self._couriers: dict[str, Courier] = {}
         self._operations = Operations(setup.site, self._masters, self._written)
-        handlers = {**self._operations.handlers, "status": self.status, "reloaded": self._reloaded}
+        handlers = {**self._operations.handlers, "status": self.status, "reloaded": self._reloaded, "has": self._has}
         self._control = ControlServer(socket_path(setup.site), handlers)
         self._config_settled = asyncio.Event()
         self._config_settled.set()
@@ -65,7 +65,8 @@ class Daemon:
     async def status(self) -> dict[str, Any]:
         now_ms = self.recorder.stamp(time.monotonic())
         state = self._pipeline.state()
-        return status.describe(self.setup.site, state, self._masters, self._history, self._couriers, now_ms)
+        rejected = str(self._rejection) if self._rejection else None
+        return status.describe(self.setup.site, state, self._masters, self._history, self._couriers, now_ms, rejected)
 
     def stop(self) -> None:
         self._stopping = True
@@ -75,6 +76,9 @@ class Daemon:
         self._reloading = True
         self._config_settled.clear()
         self._attention.set()
+
+    async def _has(self, digest: int) -> bool:
+        return digest == self.setup.site.digest
 
     async def _reloaded(self) -> None:
         await self._config_settled.wait()
@@ -204,6 +208,8 @@ class Daemon:
         }
         for retired in by_port.values():
             await retired.close()
+            if retired.bus.name in masters:
+                masters[retired.bus.name].take_over(retired)
         self._pipeline.set_meters(site.meters, time.monotonic())
         self._masters.clear()
         self._masters |= masters

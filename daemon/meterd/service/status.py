@@ -23,6 +23,7 @@ def describe(
     history: History,
     couriers: Mapping[str, Courier],
     now_ms: int,
+    rejected_config: str | None,
 ) -> dict[str, Any]:
     healths = {name: health for master in masters.values() for name, health in master.scheduler.health.items()}
     shown = [meter for meter in state.meters if meter.name in site.meters]
@@ -30,6 +31,11 @@ def describe(
     problems = [
         *(f"bus {name}: {master.port_fault}" for name, master in masters.items() if master.port_fault),
         *(f"meter {m['name']} is offline: {m['last_fault']}" for m in meters if m["state"] == "offline"),
+        *(
+            f"meter {m.name} answers but gives no value: {m.points[0].problem}"
+            for m in shown
+            if m.name in healths and _is_useless(m)
+        ),
         *([f"history cannot be written: {history.fault}"] if history.fault else []),
         *(f"sink {name}: {courier.fault}" for name, courier in couriers.items() if courier.fault),
     ]
@@ -41,6 +47,7 @@ def describe(
         "ts_ms": now_ms,
         "healthy": not problems,
         "problems": problems,
+        "rejected_config": rejected_config,
         "alarms": [event_json(alarm) for alarm in alarms],
         "buses": [
             {
@@ -64,6 +71,10 @@ def describe(
             for name, courier in couriers.items()
         ],
     }
+
+
+def _is_useless(meter: MeterState) -> bool:
+    return bool(meter.online and meter.points) and all(p.failures >= 3 for p in meter.points)
 
 
 def _meter(meter: Meter, state: MeterState, health: Health, now_ms: int) -> dict[str, Any]:
@@ -90,6 +101,7 @@ def _point(point: PointState, counter: bool, now_ms: int) -> dict[str, Any]:
         "time": last.time if last else None,
         "age_s": max(0, round((now_ms - last.ts_ms) / 1000, 1)) if last else None,
         "current": point.current,
+        "problem": point.problem or None,
         "interval_s": point.interval,
         "counter": counter,
         "alarm": point.alarm.kind if point.alarm else None,

@@ -28,10 +28,13 @@ def believable(meter: Meter, point: Point) -> Decimal | str:
         return Decimal(salt & 1) * spec.scale + spec.offset
     value = 0.9 if "power_factor" in point.name else _TYPICAL.get(units.spelling(spec.unit or ""), 2 + salt % 8)
     is_steady = spec.writable or not (spec.unit or spec.unit_from or spec.type in ("float32", "decimal24"))
+    if is_steady and not spec.writable:
+        value = 4000 + salt % 2000  # raw counts
     if spec.counter:
         value = 1000 + salt % 9000 + (time.time() / 100 % 20_000 if point.codec.size > 2 else 0)
     elif not is_steady:
         value *= 1 + 0.01 * math.sin(time.time() / 7 + salt)
-    if spec.min is not None and spec.max is not None and not spec.min <= value <= spec.max:
-        return (spec.min + spec.max) / 2
+    if spec.max is not None and not (spec.min or 0) <= value <= spec.max:
+        middle = ((spec.min or 0) + spec.max) / 2
+        return middle // 1 if is_steady else middle
     return Decimal(value if is_steady else f"{value:.{2 if spec.counter else 3}f}")

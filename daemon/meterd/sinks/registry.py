@@ -1,6 +1,7 @@
 """From a [sink.NAME] table to a sink class and its checked options."""
 
 import importlib
+import os
 import re
 import sys
 from collections.abc import Iterator
@@ -57,7 +58,14 @@ def install_hint(extra: str) -> str:
 
 
 def set_up_sinks(site: Site, problems: Problems) -> dict[str, SinkSetup]:
-    return {name: setup for name in site.sinks if (setup := _set_up(site, name, problems))}
+    setups = {name: setup for name in site.sinks if (setup := _set_up(site, name, problems))}
+    writers = {("sqlite", str(site.history.path)): "the history"}
+    for name, setup in setups.items():
+        if path := getattr(setup.options, "path", None):
+            place = (setup.type_name.lower(), os.path.realpath(site.path.parent / str(path)))
+            if (first := writers.setdefault(place, f"sink {name}")) != f"sink {name}":
+                problems.add(key_path("sink", name, "path"), f"is also the path of {first}; give each its own")
+    return setups
 
 
 def _set_up(site: Site, name: str, problems: Problems) -> SinkSetup | None:

@@ -104,6 +104,7 @@ class HistoryApi:
     def _csv_pieces(self, selection: queries.Selection) -> Generator[bytes, None, None]:
         with files.reading(self._path) as db:
             db.execute("PRAGMA cache_size = -500")
+            charts.present_unit(db, *selection.meters, *selection.points)
             yield csv_lines([READING_COLUMNS]).encode()
             rows = map(reading_row, queries.readings(db, selection))
             while some := list(islice(rows, 1000)):

@@ -49,6 +49,7 @@ export function showMeters(meters, chosen, choose) {
       const point = meter.points[place];
       button.classList.toggle("stale", !point.current);
       button.classList.toggle("alarm", Boolean(point.alarm));
+      button.title = point.problem ?? "";
       button.setAttribute("aria-pressed", meter.name === chosen.meter && point.name === chosen.point);
       button.querySelector(".value").replaceChildren(...quantity(point.value, point.unit));
       button.querySelector(".age").textContent = age(point.age_s);
