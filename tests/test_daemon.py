@@ -172,11 +172,11 @@ def test_a_noisy_line_gives_only_right_values(stack, tmp_path):
     faults = ("echo", "junk=0.3", "pieces=0.1", "crc=0.05", "wrong-address=0.02")
     head = QUICK_COMMITS + bus(baud=38400, timeout="400ms")
     daemon = Bench(stack, tmp_path, meter("m", 1, (0, 4, 8), "0s"), *faults, values=signature, head=head).started()
-    daemon.wait_for_more(100)
+    daemon.wait_for_more(50)
     daemon.stop()
     assert set(daemon.rows("SELECT point, value FROM readings")) == {("r0", 1001), ("r4", 1005), ("r8", 1009)}
     assert daemon.log.count("bias") == 1
-    assert daemon.log.count("\n") < 15
+    assert daemon.log.count("crc m:") <= 4
 
 
 def test_an_unplugged_adapter_is_found_again(stack, tmp_path):

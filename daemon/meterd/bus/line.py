@@ -11,17 +11,7 @@ from meterd.bus.link import Link, SettingsRefused
 from meterd.config.site import Access
 from meterd.modbus.framing import Framing
 from meterd.modbus.pdu import Request, describe_exception
-from meterd.modbus.replies import (
-    Cause,
-    Kind,
-    Match,
-    Shape,
-    damaged_reply,
-    diagnose,
-    echo_shape,
-    find,
-    shapes_for,
-)
+from meterd.modbus.replies import Cause, Kind, Match, Shape, damaged_reply, diagnose, echo_shape, find, shapes_for
 
 TIMEOUTS_OWED = 4
 # Longer than the pause between two pieces from a USB adapter.

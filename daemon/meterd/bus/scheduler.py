@@ -143,11 +143,7 @@ class Scheduler:
 
         jobs = [job for job in self._jobs if job.health.online is False]
         # Fewest misses first, so that probes move on from a request that the meter never answers.
-        job = min(
-            jobs,
-            key=lambda j: (probe_time(j.health), not j.retries_used, j.misses, j.block.cost),
-            default=None,
-        )
+        job = min(jobs, key=lambda j: (probe_time(j.health), not j.retries_used, j.misses, j.block.cost), default=None)
         if job is None:
             return None
         if not job.answered and len(job.block.spans) > 1 and job.misses % 2:

@@ -6,15 +6,7 @@ from typing import Any
 
 import click
 
-from meterd.cli.common import (
-    config_option,
-    echo_json,
-    echo_table,
-    json_option,
-    log_options,
-    run_async,
-    with_unit,
-)
+from meterd.cli.common import config_option, echo_json, echo_table, json_option, log_options, run_async, with_unit
 from meterd.cli.session import choose_bus, line_options, session
 from meterd.config.load import draft_site
 from meterd.config.site import Port, Site

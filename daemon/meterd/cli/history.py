@@ -18,19 +18,7 @@ from meterd.history.times import parse_time
 from meterd.inputs.problems import ConfigError, suggest
 from meterd.model import iso_time, to_datetime
 
-_SUMMARY_COLUMNS = (
-    "time",
-    "ts_ms",
-    "meter",
-    "point",
-    "unit",
-    "min",
-    "mean",
-    "max",
-    "count",
-    "last",
-    "consumption",
-)
+_SUMMARY_COLUMNS = ("time", "ts_ms", "meter", "point", "unit", "min", "mean", "max", "count", "last", "consumption")
 _Rows = Iterable[Sequence[Any]]
 
 

@@ -205,10 +205,7 @@ def _config_to_paste(bus: Bus, found: list[dict[str, Any]]) -> str:
         if known := next((meter.name for meter in bus.meters if meter.address == row["address"]), None):
             lines += ["", f"# Address {row['address']} is in the config already, as {known}."]
             continue
-        lines += [
-            "",
-            f"[meter.meter_{row['address']}]" + (f"  # {row['identity']}" if row["identity"] else ""),
-        ]
+        lines += ["", f"[meter.meter_{row['address']}]" + (f"  # {row['identity']}" if row["identity"] else "")]
         settings = {"bus": bus.name, "address": row["address"], "profile": row["profile"]}
         settings |= {key: row.get(key) for key in SerialSettings._fields if (key, row.get(key)) not in _LEFT_TO_PROFILE}
         lines += [f"{key} = {json.dumps(value)}" for key, value in settings.items() if value]

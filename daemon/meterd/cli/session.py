@@ -33,9 +33,7 @@ def line_options(command: Command) -> Command:
     """For commands that also work without a config."""
     for option in (
         click.option(
-            "--port",
-            type=Parsed("port", parse_port),
-            help="A serial device, tcp://HOST or rtu+tcp://HOST:PORT.",
+            "--port", type=Parsed("port", parse_port), help="A serial device, tcp://HOST or rtu+tcp://HOST:PORT."
         ),
         click.option("--bus", help="A bus of the config, if it has several."),
         click.option("--ascii", "use_ascii", is_flag=True, help="With --port: Modbus ASCII in place of RTU."),

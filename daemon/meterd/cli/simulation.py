@@ -119,10 +119,7 @@ def demo(
         daemon = Daemon(setup, lambda: setup, start_web)
         daemon.recorder.on_reading = None if web else _show
         run_daemon(daemon, (None if web else 10.0) if duration is None else duration)
-    sql, file = (
-        "SELECT time, meter, point, value, unit FROM latest ORDER BY meter, point",
-        shlex.quote(str(db)),
-    )
+    sql, file = ("SELECT time, meter, point, value, unit FROM latest ORDER BY meter, point", shlex.quote(str(db)))
     click.echo(f'\nThe readings are in {db}. Try:\n\n  sqlite3 -header -column {file} "{sql}"')
 
 

@@ -211,8 +211,7 @@ class _Loader:
             problems.add(f"{key}.address", f"must be from 1 to {profile.keys.max_address}, not {table.address}{why}")
         if (first := self._addresses.setdefault((bus, table.address), name)) != name:
             problems.add(
-                f"{key}.address",
-                f"duplicate address: meter {first} has {table.address} too; give each its own",
+                f"{key}.address", f"duplicate address: meter {first} has {table.address} too; give each its own"
             )
         return bus
 

@@ -111,8 +111,7 @@ def summaries(db: sqlite3.Connection, selection: Selection, every_ms: int, *, lo
     """Whole periods that overlap the selection. Those of whole hours still exist after readings are pruned."""
     last_period = period_start(selection.until_ms - 1, every_ms, local=local)
     selection = selection._replace(
-        since_ms=period_start(selection.since_ms, every_ms, local=local),
-        until_ms=last_period + every_ms + HOUR_MS,
+        since_ms=period_start(selection.since_ms, every_ms, local=local), until_ms=last_period + every_ms + HOUR_MS
     )
     now_ms = round(1000 * datetime.now(UTC).timestamp())
     whole_hours = every_ms % HOUR_MS == 0 and not (local and _utc_offset_ms(now_ms) % HOUR_MS)

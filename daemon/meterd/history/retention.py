@@ -79,8 +79,7 @@ async def _prune_summaries(db: Database, reason: str) -> Pruned | None:
     until_ms = oldest_ms + 24 * HOUR_MS
     async with db.transaction():
         await db.rows(
-            f"DELETE FROM rollups WHERE series IN (SELECT id FROM series) AND hour_ms < ? AND {unneeded}",
-            (until_ms,),
+            f"DELETE FROM rollups WHERE series IN (SELECT id FROM series) AND hour_ms < ? AND {unneeded}", (until_ms,)
         )
         await db.rows(f"DELETE FROM log WHERE ts_ms < ? AND {spare}", (until_ms,))
     return Pruned(reason, until_ms)

@@ -140,15 +140,7 @@ class Store:
         await self.db.many(
             "INSERT INTO log VALUES (?, ?, ?, ?, ?, ?, ?)",
             [
-                (
-                    event_id,
-                    e.ts_ms,
-                    str(e.kind),
-                    e.detail,
-                    e.meter or None,
-                    e.point or None,
-                    storable(e.value),
-                )
+                (event_id, e.ts_ms, str(e.kind), e.detail, e.meter or None, e.point or None, storable(e.value))
                 for event_id, e in enumerate(events, first_id)
             ],
         )

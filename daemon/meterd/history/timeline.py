@@ -85,7 +85,6 @@ async def delete_segment(db: Database, first_seq: int) -> None:
     """Its rollups stay."""
     (segment,) = await db.rows("SELECT first_ms, last_ms, lap FROM segments WHERE first_seq = ?", (first_seq,))
     await db.rows(
-        "DELETE FROM archive WHERE series IN (SELECT id FROM series) AND ts_ms BETWEEN ? AND ? AND lap = ?",
-        segment,
+        "DELETE FROM archive WHERE series IN (SELECT id FROM series) AND ts_ms BETWEEN ? AND ? AND lap = ?", segment
     )
     await db.rows("DELETE FROM segments WHERE first_seq = ?", (first_seq,))

@@ -133,10 +133,7 @@ def diagnose(heard: bytes, request: Request, shapes: list[Shape], framing: Frami
         return Cause.WRONG_LENGTH, f"the reply does not fit the request ({shown}); check the profile"
     if frame := damaged_reply(heard, shapes):
         if framing is RTU and RTU.unwrap(frame[:-2] + frame[:-3:-1]):
-            return (
-                Cause.CRC,
-                "the CRC bytes are swapped (high byte first); look for that setting in the meter",
-            )
+            return (Cause.CRC, "the CRC bytes are swapped (high byte first); look for that setting in the meter")
         return Cause.CRC, f"bad CRC ({shown}); suspect noise, termination or two meters on one address"
     if any(shape.opening in heard for shape in shapes):
         return Cause.WRONG_LENGTH, f"the reply was cut short ({shown}); check wiring and termination"

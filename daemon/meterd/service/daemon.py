@@ -87,11 +87,7 @@ class Daemon:
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
-        for number, handler in (
-            (signal.SIGTERM, self.stop),
-            (signal.SIGINT, self.stop),
-            (signal.SIGHUP, self.reload),
-        ):
+        for number, handler in ((signal.SIGTERM, self.stop), (signal.SIGINT, self.stop), (signal.SIGHUP, self.reload)):
             loop.add_signal_handler(number, handler)
         self._history.set_sinks({name: sink.from_beginning for name, sink in self.setup.sinks.items()})
         try:
@@ -240,8 +236,7 @@ class Daemon:
                 self._close_front = await self._front(self)
             except OSError as error:  # readings matter more than the page
                 self.note(
-                    "web_failed",
-                    f"cannot listen on {web.listen}: {error.strerror}; change web.listen and reload",
+                    "web_failed", f"cannot listen on {web.listen}: {error.strerror}; change web.listen and reload"
                 )
 
     def _written(self, detail: str, meter: str, point: str) -> None:

@@ -146,11 +146,7 @@ class Operations:
             how, outcome = f"a read of {block}", await self._read_block(block)
         if not is_answer(outcome):
             raise Fault(f"{meter} did not answer {how}: {outcome.detail}")
-        return {
-            "how": how,
-            "response_ms": round(1000 * (outcome.response_time or 0), 1),
-            "detail": outcome.detail,
-        }
+        return {"how": how, "response_ms": round(1000 * (outcome.response_time or 0), 1), "detail": outcome.detail}
 
     @staticmethod
     def _harmless_read(meter: Meter) -> Block:

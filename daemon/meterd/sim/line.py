@@ -23,11 +23,7 @@ class Burst(NamedTuple):
 
 class SimLine:
     def __init__(
-        self,
-        bus: Bus,
-        faults: Faults | None = None,
-        values: Values | None = None,
-        response_delay: float = 0.005,
+        self, bus: Bus, faults: Faults | None = None, values: Values | None = None, response_delay: float = 0.005
     ) -> None:
         self.bus, self.faults, self.response_delay = bus, faults or Faults(), response_delay
         self.meters = {meter.address: SimMeter(meter, values) for meter in bus.meters}
@@ -85,10 +81,7 @@ class SimLine:
         if "late" in faults:
             start += access.timeout * random.uniform(1.1, 3.5) - self.response_delay
         if "twin" in faults:
-            return [
-                Burst(start, reply, char_time),
-                Burst(start + (len(reply) + 4) * char_time, reply, char_time),
-            ]
+            return [Burst(start, reply, char_time), Burst(start + (len(reply) + 4) * char_time, reply, char_time)]
         if "pieces" not in faults or len(reply) < 2:
             return [Burst(start, reply, char_time)]
         cut = random.randrange(1, len(reply))

@@ -71,14 +71,7 @@ class PostgresSink(Sink):
         texts = [None if number == value else str(value) for number, value in zip(numbers, values, strict=True)]
         try:
             await self._connection.execute(
-                _INSERT.format(self._table),
-                self.context.gateway,
-                times,
-                meters,
-                points,
-                numbers,
-                texts,
-                units,
+                _INSERT.format(self._table), self.context.gateway, times, meters, points, numbers, texts, units
             )
         except (asyncpg.DataError, asyncpg.CheckViolationError) as error:
             if "no partition" in str(error):  # its owner has yet to add one; the rows are sound
