@@ -108,5 +108,5 @@ for (const [id, key, names] of [["ranges", "range", [...RANGES.keys()]], ["modes
   byId(id).append(...names.map((name) => Object.assign(html("button", {}, name), { onclick: () => choose({ [key]: name }) })));
 }
 addEventListener("hashchange", () => { if (status) { showStatus(); showChart(); } });
-new ResizeObserver(() => draw()).observe(byId("chart"));
+new ResizeObserver(([{ contentRect }]) => contentRect.width > 100 && draw()).observe(byId("chart"));
 keepFresh();
