@@ -12,6 +12,7 @@ from bench_common import cpu_seconds, memory_mib, table
 from meterd.config.load import load_site
 from meterd.sim.line import SimLine
 from meterd.sim.pty import PtyServer
+from support.histories import HOUR, Ledger
 from support.processes import Daemon
 from support.sites import meter, write_config
 
@@ -24,6 +25,17 @@ print(flush=True); input()
 """
 
 
+def leave_a_merge_due(site):
+    """So that the peak includes one."""
+    start = (round(time.time() * 1000) // HOUR - 1) * HOUR
+    with Ledger(site.history.path) as ledger:
+        for step in range(150):
+            for name, target in site.meters.items():
+                for point in target.points:
+                    ledger.add(start + 10_000 * step, step / 7, point, "", meter=name)
+            ledger.commit()
+
+
 def measure(name, buses, baud, interval, seconds, warm_up):
     text = "".join(
         f'[bus.b{b}]\nport = "line{b}"\nbaud = {baud}\n'
@@ -32,8 +44,10 @@ def measure(name, buses, baud, interval, seconds, warm_up):
     )
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         site = load_site(write_config(folder, text))
+        leave_a_merge_due(site)
         for line in site.buses.values():
             stack.enter_context(PtyServer(SimLine(line), Path(line.port.name)))
+        started_ms = 1000 * time.time()
         daemon = Daemon(site.path, env={"MALLOC_ARENA_MAX": "2"})  # as in the unit
         stack.callback(daemon.kill)
         pid = daemon.process.pid
@@ -45,7 +59,12 @@ def measure(name, buses, baud, interval, seconds, warm_up):
         load, peak = (cpu_seconds(pid) - cpu) / seconds, memory_mib(pid, "VmHWM")
         daemon.stop()
         table(
-            (name, f"{load:.2%} of a core", f"MiB: {', '.join(memory)}; peak {peak:.1f}", f"{daemon.count()} readings")
+            (
+                name,
+                f"{load:.2%} of a core",
+                f"MiB: {', '.join(memory)}; peak {peak:.1f}",
+                f"{daemon.count(f'ts_ms > {started_ms}')} readings",
+            )
         )
 
 

@@ -96,11 +96,13 @@ def eight_meters(baud, timeout):
 def speed(options):
     for baud in (9600, 115200):
         results = in_turns((*LIBRARIES, "mbpoll"), options, *eight_meters(baud, "500ms"), options.seconds)
-        table((f"{baud} baud", "share of the limit, median", "range", "silences cut", "requests"))
+        table((f"{baud} baud", "share of the limit, median", "range", "median exchange", "silences cut", "requests"))
         for master, runs in results.items():
             shares = [share(result, exchange_limit(baud, 20)) for result in runs]
             figures = f"{statistics.median(shares):.3f}", f"{min(shares):.3f} to {max(shares):.3f}"
-            table((master, *figures, sum(r.cut for r in runs), sum(len(r.requests) for r in runs)))
+            cycles = [b[0] - a[0] for result in runs for a, b in itertools.pairwise(result.requests)]
+            typical = f"{exchange_limit(baud, 20) / statistics.median(cycles):.3f}"
+            table((master, *figures, typical, sum(r.cut for r in runs), sum(len(r.requests) for r in runs)))
 
 
 def best_round(meters):

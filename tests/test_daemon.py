@@ -197,7 +197,7 @@ def test_a_port_that_is_missing_or_held_or_babbling_is_explained(stack, tmp_path
     daemon.wait_for_log("in use by another program")
     daemon.wait_for_more()
     bench.set_faults("babble")
-    assert "never falls silent" in daemon.wait_for_event("line_busy")
+    wait_for(lambda: "never falls silent" in (daemon.status()["meters"][0]["last_fault"] or ""))
     daemon.stop()
 
 

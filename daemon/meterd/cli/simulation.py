@@ -120,7 +120,8 @@ def demo(
         daemon.recorder.on_reading = None if web else _show
         run_daemon(daemon, (None if web else 10.0) if duration is None else duration)
     sql, file = ("SELECT time, meter, point, value, unit FROM latest ORDER BY meter, point", shlex.quote(str(db)))
-    click.echo(f'\nThe readings are in {db}. Try:\n\n  sqlite3 -header -column {file} "{sql}"')
+    click.echo(f"\nThe readings are in {db}. Try `meterd query --db {file} dam level`, or SQL:")
+    click.echo(f'\n  sqlite3 -header -column {file} "{sql}"')
 
 
 def _show(reading: Reading) -> None:
