@@ -268,6 +268,29 @@ Master._turn = hanging
         [listener.recv(99) for _ in range(20)]  # more than the socket can have queued
 
 
+def test_a_boot_without_the_time_is_corrected_before_sinks_see_it(stack, tmp_path):
+    unset_until_told = f"""
+import os, time
+from meterd.history import clock
+real = time.time
+clock._is_synced = lambda: os.path.exists({str(tmp_path / "synced")!r})
+clock._TIMESYNCD, clock._LONGEST_WAIT_FOR_SYNC = {str(tmp_path)!r}, 1e9
+time.time = lambda: real() - (0 if clock._is_synced() else 9 * 86400)
+"""
+    counting, began_ms = Counting(), 1000 * time.time()
+    bench = Bench(stack, tmp_path, ONE + '[sink.out]\ntype = "jsonl"\npath = "out"', values=counting)
+    daemon = bench.started(env=with_sitecustomize(tmp_path, unset_until_told))
+    daemon.wait_for_more(10, f"ts_ms < {began_ms}")
+    (tmp_path / "synced").touch()
+    assert "forward by 9d" in daemon.wait_for_event("clock_corrected")
+    daemon.wait_for_more(10)
+    daemon.stop()
+    assert_each_poll_stored_once(daemon, counting)
+    assert daemon.count(f"ts_ms < {began_ms}") == 0
+    sent = [json.loads(line) for file in sorted(tmp_path.glob("out/*")) for line in file.read_text().splitlines()]
+    assert [(row["ts_ms"], row["value"]) for row in sent] == daemon.rows("SELECT ts_ms, value FROM readings ORDER BY 2")
+
+
 def test_a_task_that_dies_ends_the_process(stack, tmp_path):
     env = with_sitecustomize(tmp_path, "from meterd.bus.scheduler import Scheduler\nScheduler.done = None")
     daemon = Bench(stack, tmp_path, ONE).start(env=env)

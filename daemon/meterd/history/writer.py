@@ -227,7 +227,7 @@ class History:
             with contextlib.suppress(*_STORAGE_ERRORS):
                 self._report_pruned([step] if (step := await self._prune(self._store)) else [])
         if code == sqlite3.SQLITE_BUSY:
-            reason = "another program holds a write lock on it"
+            reason = "another program holds a write lock on it; end its transaction."
         else:
             reason = f"{getattr(error, 'strerror', None) or error}; is the disk full or read-only?"
             await self._close_store()  # a file opened on a read-only disk stays read-only
