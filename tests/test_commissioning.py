@@ -5,7 +5,7 @@ import tomllib
 import pytest
 
 from support.processes import QUICK_COMMITS, Bench, meterd, sql, wait_for
-from support.sites import bus, meter, profiled, signature
+from support.sites import bus, meter, profiled, signature, steady
 
 ORBIT_POINTS = """
 point.level = { table = "input", register = 0, type = "float32", unit = "m" }
@@ -24,7 +24,7 @@ HEAD = QUICK_COMMITS + bus(timeout="1s")
 
 @pytest.fixture
 def bench(stack, tmp_path):
-    return Bench(stack, tmp_path, SITE, head=HEAD)
+    return Bench(stack, tmp_path, SITE, values=steady, head=HEAD)
 
 
 def writes(bench):
@@ -175,7 +175,7 @@ def test_commands_go_through_the_running_daemon(bench):
 def test_status_tells_what_is_wrong(stack, tmp_path):
     folder = tmp_path / ("long" * 40)  # more than a socket's path may have
     folder.mkdir()
-    bench = Bench(stack, folder, meter("good", 1) + meter("bad", 2, interval="50ms"), head=HEAD)
+    bench = Bench(stack, folder, meter("good", 1) + meter("bad", 2, interval="50ms"), values=steady, head=HEAD)
     daemon = bench.started()
     assert "good: online" in bench.run("status").stdout
     bench.set_faults("swapped-crc@bad")

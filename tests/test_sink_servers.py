@@ -10,7 +10,7 @@ from meterd.sinks.homeassistant import sensor_fields
 from support.histories import Ledger
 from support.processes import Bench, Counting, wait_for
 from support.servers import InfluxDB, Mosquitto, PostgreSQL
-from support.sites import meter, profiled, write_config
+from support.sites import meter, profiled, steady, write_config
 
 ODD_NAME = "it's, a=b \"/+#"
 METERS = (
@@ -138,7 +138,7 @@ def test_home_assistant_over_tls_with_a_password(stack, tmp_path):
         'username = "gateway"\npassword = { env = "BROKER_PASSWORD" }\n'
     )
     mains = profiled("mains", 1, "integra-2000", extra="point.power.alarm_high = 1")
-    bench = Bench(stack, tmp_path, mains + profiled('"bore/1"', 2, "soundwater", "100ms") + sink)
+    bench = Bench(stack, tmp_path, mains + profiled('"bore/1"', 2, "soundwater", "100ms") + sink, values=steady)
     bench.head = 'gateway = "g"\n' + bench.head
     write_config(tmp_path, 'gateway = "g"\n' + bench.config.read_text())
     server.messages("meterd/g/alarms", "--id", "pager", "--disable-clean-session", "-E", seconds=30)

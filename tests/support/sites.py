@@ -36,3 +36,8 @@ def site_of(text):
 def signature(meter, point):
     """A value that tells which meter and register it belongs to."""
     return meter.address * 1000 + point.spec.register + 1
+
+
+def steady(meter, point):
+    """Floats that stand still. A changing one soon has two equal CRC bytes, which swapping does not damage."""
+    return 2.5 if point.spec.type == "float32" else None
