@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from meterd.cli.common import DURATION, Command, config_option
+from meterd.cli.common import DURATION, Command, config_option, table_lines
 from meterd.config.load import draft_site
 from meterd.history import files, queries
 from meterd.history.export import READING_COLUMNS, csv_lines
@@ -97,11 +97,8 @@ def _check_names(db: sqlite3.Connection, selection: queries.Selection) -> None:
 
 
 def _table(columns: Sequence[str], rows: _Rows) -> Iterator[str]:
-    texts = (["" if cell is None else str(cell) for cell in (row[0], *row[2:])] for row in chain([columns], rows))
-    first = list(islice(texts, 200))  # these set the widths, since the rest must not be held
-    widths = [max(map(len, column)) for column in zip(*first, strict=True)]
-    for row in chain(first, texts):
-        yield "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() + "\n"
+    without_ts_ms = ((row[0], *row[2:]) for row in chain([columns], rows))
+    return (line + "\n" for line in table_lines(without_ts_ms, measured=200))
 
 
 def _csv(columns: Sequence[str], rows: _Rows) -> Iterator[str]:

@@ -1,7 +1,6 @@
 """meterd simulate and meterd demo"""
 
 import contextlib
-import importlib.util
 import shlex
 import signal
 import tempfile
@@ -18,7 +17,7 @@ from meterd.config.site import Bus, Endpoint, WebSettings
 from meterd.inputs.problems import ConfigError, suggest
 from meterd.model import Fault, Reading
 from meterd.service.daemon import Daemon
-from meterd.service.setup import Setup
+from meterd.service.setup import Setup, has_web_extra
 from meterd.sim import pumphouse
 from meterd.sim.backfill import backfill
 from meterd.sim.faults import FAULTS, FaultRule, Faults, parse_fault
@@ -105,7 +104,7 @@ def demo(
     """Run the real daemon against a simulated pump house."""
     site = load_site(pumphouse.CONFIG)
     _check_rules(rules, list(site.meters))
-    if web and importlib.util.find_spec("aiohttp") is None:
+    if web and not has_web_extra():
         raise ConfigError(f"--web {install_hint('web')}")
     if web and not is_loopback(web.host):
         click.echo("warning: anyone on the network can see the demo's page", err=True)

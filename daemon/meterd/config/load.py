@@ -4,7 +4,6 @@ import ipaddress
 import os
 import socket
 import zlib
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from typing import Any
 from meterd.config.formula import Reference
 from meterd.config.points import with_points
 from meterd.config.schema import BusTable, HistoryTable, MeterTable, Root, WebTable
-from meterd.config.site import Access, Bus, HistorySettings, Meter, SerialSettings, Site, WebSettings
+from meterd.config.site import Access, Bus, HistorySettings, Meter, SerialSettings, Site, WebSettings, in_polling_order
 from meterd.inputs import tomlfile
 from meterd.inputs.problems import ConfigError, Problems, key_path, suggest
 from meterd.modbus.framing import ASCII, TCP
@@ -24,13 +23,15 @@ _SYSTEM_STATE = Path("/var/lib/meterd")
 _DEFAULT_TIMEOUT = 0.5
 
 
-def load_site(path: Path, further_checks: Callable[[Site, Problems], None] | None = None) -> Site:
-    """`further_checks` lets the layers above add their problems to the same report."""
+def read_site(path: Path, problems: Problems) -> Site:
+    """Raises only if the file is no TOML, so that the layers above can add their problems to the same report."""
     path = path.absolute()
+    return _Loader(path, problems).load(tomlfile.load(path))
+
+
+def load_site(path: Path) -> Site:
     problems = Problems()
-    site = _Loader(path, problems).load(tomlfile.load(path))
-    if further_checks:
-        further_checks(site, problems)
+    site = read_site(path, problems)
     problems.raise_any()
     return site
 
@@ -94,7 +95,7 @@ class _Loader:
         meters = with_points(found, self._wanted, problems, self._broken)
         for meter in meters.values():
             self._check_fit(meter)
-        in_order = sorted(meters.values(), key=lambda meter: meter.access.gap)
+        in_order = in_polling_order(meters.values())
         buses = {
             name: Bus(name, bus.resolved_port(), _serial_settings(bus), tuple(m for m in in_order if m.bus == name))
             for name, bus in self._buses.items()

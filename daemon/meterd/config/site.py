@@ -1,5 +1,6 @@
 """The resolved site: every default applied and every reference checked."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -108,9 +109,14 @@ class Meter:
         return [point for point in self.points.values() if point.stored]
 
 
+def in_polling_order(meters: Iterable[Meter]) -> list[Meter]:
+    """Long silences side by side, so that they share gaps."""
+    return sorted(meters, key=lambda meter: meter.access.gap)
+
+
 @dataclass(frozen=True, slots=True)
 class Bus:
-    """`meters` are in polling order, with long silences side by side so that they share gaps."""
+    """`meters` are in polling order."""
 
     name: str
     port: Port

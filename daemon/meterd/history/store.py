@@ -59,12 +59,15 @@ class Store:
 
     async def _load(self) -> None:
         db = self.db
-        self.end = Position(await db.value(NEXT_SEQ), await db.value(NEXT_EVENT))
+        self.end = await self._stored_end()
         self.cursors = {sink: Position(*rest) for sink, *rest in await db.rows("SELECT * FROM cursors")}
         rows = await db.rows(
             "SELECT meter, point, id, value, unit, basis, counter FROM series JOIN newest ON series = id"
         )
         self._current = {(meter, point): _Series(id_, tuple(form), value) for meter, point, id_, value, *form in rows}
+
+    async def _stored_end(self) -> Position:
+        return Position(*(await self.db.rows(f"SELECT ({NEXT_SEQ}), ({NEXT_EVENT})"))[0])
 
     async def latest(self) -> list[Reading]:
         rows = await self.db.rows(f"SELECT ts_ms, {READING_FIELDS} FROM series JOIN newest ON series = id")
@@ -86,7 +89,7 @@ class Store:
                 first_ms = readings[0].ts_ms if readings else events[0].ts_ms if events else None
                 notes = await record_clock(db, batch.clock, first_ms)
             # Read afresh, in case a commit that reported failure took effect after all.
-            end = Position(*(await db.rows(f"SELECT ({NEXT_SEQ}), ({NEXT_EVENT})"))[0])
+            end = await self._stored_end()
             current = await self._append_readings(readings, end.seq)
             await self._append_events(events, end.event)
             if moved:

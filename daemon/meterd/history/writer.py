@@ -253,8 +253,10 @@ class History:
 
     async def _prune(self, store: Store) -> Pruned | None:
         step = await prune(store.db, self.settings, self._clock.stamp(time.monotonic()))
-        for sink, position in self.cursors.items() if step else ():
-            if step and (count := len(range(max(position.seq, step.seqs.start), step.seqs.stop))):
+        if step is None:
+            return None
+        for sink, position in self.cursors.items():
+            if count := len(range(max(position.seq, step.seqs.start), step.seqs.stop)):
                 self._note("sink_missed", f"{count} readings were pruned before sink {sink} had them")
         return step
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from meterd.bus.planner import plan
 from meterd.config.formula import Reference
-from meterd.config.site import Meter
+from meterd.config.site import Meter, in_polling_order
 
 
 class Derivation(NamedTuple):
@@ -16,7 +16,7 @@ class Derivation(NamedTuple):
 
 def derivations(meters: Mapping[str, Meter]) -> dict[Reference, list[Derivation]]:
     """For each polled point, the formulas that follow it."""
-    polling_order = sorted(meters.values(), key=lambda meter: meter.access.gap)
+    polling_order = in_polling_order(meters.values())
     polled = [(meter.name, p.name) for meter in polling_order for block in plan(meter) for p in block.points]
     priority = {
         (meter, point): (-meters[meter].points[point].interval, place) for place, (meter, point) in enumerate(polled)

@@ -21,6 +21,11 @@ from meterd.readings.values import Rejected, as_decimal, basis_of, in_wanted_uni
 
 _MOST_PARKED = 256
 _UNREAD, _HELD, _STALE = "has not been read yet", "is being confirmed", "is stale"
+_VERDICT_EVENTS = {
+    Verdict.REFUTED: ("rejected", "which later reads refuted"),
+    Verdict.RESET: ("counter_reset", "and later reads confirmed it"),
+    Verdict.LEAP: ("counter_leap", "and later reads confirmed it"),
+}
 
 
 class Output(Protocol):
@@ -66,6 +71,12 @@ def _baseline(last: Reading | None, unit: str, basis: int) -> int | float | None
     with contextlib.suppress(ValueError):
         return 0.9995 * units.convert(last.value, last.unit, unit)  # less what the meter may round away
     return None
+
+
+def _describe_change(before: int | float, total: int | float) -> str:
+    if total == before:
+        return f"the total began at {total}"
+    return f"the total {'fell' if total < before else 'leapt'} from {before} to {total}"
 
 
 class Pipeline:
@@ -200,15 +211,11 @@ class Pipeline:
             track.guard, track.guarded_unit = CounterGuard(_baseline(track.last, unit, track.basis)), unit
         for verdict, (taken_at, total), before in track.guard.offer(Sample(at, value)):
             when = at if taken_at is None else taken_at
-            moved = "fell" if total < before else "leapt"
-            change = f"the total began at {total}" if total == before else f"the total {moved} from {before} to {total}"
-            if verdict is Verdict.REFUTED:
-                self._note(track, when, "rejected", f"{change}, which later reads refuted", total)
-                continue
-            self._store(track, total, unit, when)
+            if verdict is not Verdict.REFUTED:
+                self._store(track, total, unit, when)
             if verdict is not Verdict.GOOD:
-                kind = "counter_reset" if verdict is Verdict.RESET else "counter_leap"
-                self._note(track, when, kind, f"{change}, and later reads confirmed it", total)
+                kind, ending = _VERDICT_EVENTS[verdict]
+                self._note(track, when, kind, f"{_describe_change(before, total)}, {ending}", total)
         if track.guard.held:
             track.problem = _HELD
 

@@ -89,7 +89,7 @@ class Daemon:
         loop = asyncio.get_running_loop()
         for number, handler in ((signal.SIGTERM, self.stop), (signal.SIGINT, self.stop), (signal.SIGHUP, self.reload)):
             loop.add_signal_handler(number, handler)
-        self._history.set_sinks({name: sink.from_beginning for name, sink in self.setup.sinks.items()})
+        self._history.set_sinks(self.setup.sink_starts)
         try:
             latest, alarms = await self._history.start()
         except BaseException:
@@ -180,7 +180,7 @@ class Daemon:
             return
         await self._pause_masters()
         self.setup, self._operations.site, self._history.settings = setup, setup.site, setup.site.history
-        self._history.set_sinks({name: sink.from_beginning for name, sink in setup.sinks.items()})
+        self._history.set_sinks(setup.sink_starts)
         await self._swap_masters()
         await self._swap_couriers()
         if (setup.site.web, setup.web_token) != (before.site.web, before.web_token) or not self._close_front:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from meterd.config import secrets
-from meterd.config.load import load_site
+from meterd.config.load import read_site
 from meterd.config.site import Site
 from meterd.inputs.problems import Problems
 from meterd.sinks.registry import SinkSetup, install_hint, set_up_sinks
@@ -17,24 +17,31 @@ class Setup(NamedTuple):
     sinks: dict[str, SinkSetup]
     web_token: str | None = None
 
+    @property
+    def sink_starts(self) -> dict[str, bool]:
+        """For each sink, whether a new one starts from the beginning."""
+        return {name: sink.from_beginning for name, sink in self.sinks.items()}
+
 
 def load_setup(path: Path) -> Setup:
-    found: list[Setup] = []
+    problems = Problems()
+    site = read_site(path, problems)
+    if site.gateway == "raspberrypi" and site.sinks:
+        problems.warn("gateway", "every Pi is called raspberrypi at first, and two would mix up their data; set it")
+    site = replace(site, warnings=tuple(problems.warnings))
+    setup = Setup(site, set_up_sinks(site, problems), _web_token(site, problems))
+    problems.raise_any()
+    return setup
 
-    def check(site: Site, problems: Problems) -> None:
-        if site.gateway == "raspberrypi" and site.sinks:
-            problems.warn("gateway", "every Pi is called raspberrypi at first, and two would mix up their data; set it")
-        site = replace(site, warnings=tuple(problems.warnings))
-        found.append(Setup(site, set_up_sinks(site, problems), _web_token(site, problems)))
 
-    load_site(path, check)
-    return found[0]
+def has_web_extra() -> bool:
+    return importlib.util.find_spec("aiohttp") is not None
 
 
 def _web_token(site: Site, problems: Problems) -> str | None:
     if site.web is None:
         return None
-    if importlib.util.find_spec("aiohttp") is None:
+    if not has_web_extra():
         problems.add("web", install_hint("web"))
     try:
         token = secrets.resolve(site.web.token, site.path.parent)
