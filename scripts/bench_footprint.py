@@ -36,7 +36,7 @@ def leave_a_merge_due(site):
             ledger.commit()
 
 
-def measure(name, buses, baud, interval, seconds, warm_up):
+def measure(name, buses, baud, interval, seconds, warm_up, *, merge_due=True):
     text = "".join(
         f'[bus.b{b}]\nport = "line{b}"\nbaud = {baud}\n'
         + "".join(meter(f"m{b}_{n}", n, range(0, 40, 2), interval, f'bus = "b{b}"') for n in range(1, 33))
@@ -44,7 +44,8 @@ def measure(name, buses, baud, interval, seconds, warm_up):
     )
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         site = load_site(write_config(folder, text))
-        leave_a_merge_due(site)
+        if merge_due:
+            leave_a_merge_due(site)
         for line in site.buses.values():
             stack.enter_context(PtyServer(SimLine(line), Path(line.port.name)))
         started_ms = 1000 * time.time()
@@ -80,4 +81,4 @@ if __name__ == "__main__":
     measure("32 meters x 20 points every 10 s", 1, 9600, "10s", options.seconds, 12)
     measure("ten such buses", 10, 9600, "10s", options.seconds, 15)
     if options.soak:
-        measure("soak, back to back at 115200 baud", 1, 115200, "0s", options.soak, 12)
+        measure("soak, back to back at 115200 baud", 1, 115200, "0s", options.soak, 12, merge_due=False)
