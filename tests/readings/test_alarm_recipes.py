@@ -7,6 +7,8 @@ import pytest
 
 from meterd.inputs.hours import parse_hours
 from meterd.inputs.problems import ConfigError
+from meterd.model import Reading
+from meterd.readings.alarms import Alarms
 from support.fake_line import FakeSite
 from support.sites import ROOT, bus, site_of
 
@@ -24,12 +26,6 @@ def alarms_of(text, seconds, **values):
     """The kind and time of each, where `values` are functions of the time."""
     fake = FakeSite(bus() + text, values=lambda _, point: values[point.name](fake.stamp(fake.link.time) / 1000))
     fake.pipeline.alarms.timezone = "Atlantic/South_Georgia"
-
-    async def doze(until):  # the usual one wakes every second, which makes a night slow
-        fake.link.time = max(fake.link.time, min(until, fake.link.time + 60))
-        fake.link.on_wait()
-
-    fake.link.doze = doze
     fake.run(seconds)
     return [(event.kind, event.ts_ms / 1000) for event in fake.events if event.is_alarm]
 
@@ -67,6 +63,18 @@ def test_a_leak(leak):
         ("alarm_cleared", pytest.approx(midnight + 5.2 * HOUR, abs=250)),
     ]
     assert alarms == (expected if leak else [])
+
+
+def test_a_delay_does_not_carry_over_from_one_night_to_the_next_across_an_outage():
+    meters = site_of(bus() + "[meter.bore]\naddress = 2\n" + recipe("A leak") + FLOW).meters
+    events = []
+    alarms = Alarms(lambda at: round(1000 * at), events.append)
+    alarms.timezone = "UTC"
+    alarms.set_meters(meters, 0)
+    for hour in (3.5, 4, 25.25, 25.5, 27.5, 28.5):  # no reading from 04:00 until 01:15
+        reading = Reading(round(1000 * hour * HOUR), "bore", "flow_rate", 2, "L/s")
+        alarms.check(reading, meters["bore"].specs["flow_rate"], hour * HOUR)
+    assert [event.ts_ms / 1000 / HOUR for event in events] == [28.5]
 
 
 def test_hours_may_span_midnight():

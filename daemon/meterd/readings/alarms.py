@@ -37,13 +37,15 @@ class Alarms:
             return
         key, value = (reading.meter, reading.point), as_decimal(reading.value)
         raised = self.active[key].kind if key in self.active else None
-        high, low, slack = spec.alarm_high, spec.alarm_low, spec.alarm_hysteresis
+        high, low = spec.alarm_high, spec.alarm_low
+        slack_below_high = spec.alarm_hysteresis if raised == "alarm_high" else 0
+        slack_above_low = spec.alarm_hysteresis if raised == "alarm_low" else 0
         shown = f"{reading.value} {reading.unit}".strip()
         if meaning := spec.meaning_of(reading.value):
             shown += f" ({meaning})"
-        if high is not None and value > high - slack * (raised == "alarm_high"):
+        if high is not None and value > high - slack_below_high:
             kind, detail = "alarm_high", f"{shown} is above {high}"
-        elif low is not None and value < low + slack * (raised == "alarm_low"):
+        elif low is not None and value < low + slack_above_low:
             kind, detail = "alarm_low", f"{shown} is below {low}"
         else:
             self._clear(key, at, f"{shown} is back within limits", reading.value)
@@ -53,7 +55,10 @@ class Alarms:
         if not self._is_watched(spec, reading.ts_ms):
             self._building.pop(key, None)
         elif raised != kind and self._has_lasted(key, kind, at, spec.alarm_delay):
-            self._raise(Event(reading.ts_ms, kind, detail, *key, reading.value))
+            # A gap in the readings may have hidden the hours in which the delay would have been dropped.
+            delay_began_ms = reading.ts_ms - round(1000 * spec.alarm_delay)
+            if self._is_watched(spec, delay_began_ms):
+                self._raise(Event(reading.ts_ms, kind, detail, *key, reading.value))
 
     def _is_watched(self, spec: PointSpec, ts_ms: int) -> bool:
         if spec.alarm_hours is None:
