@@ -8,7 +8,7 @@ from meterd.bus.pending import PendingReply
 from meterd.bus.traffic import PIECE_PAUSE, Found, Traffic
 from meterd.config.site import Access
 from meterd.modbus.pdu import Request
-from meterd.modbus.replies import Kind, Shape
+from meterd.modbus.replies import Kind, Shape, reply_size
 
 # The end of a silence is left for getting the next request ready, so that watching costs the line nothing.
 _TIME_TO_PREPARE = 0.0012
@@ -44,7 +44,7 @@ class Attempt:
         is_numbered = traffic.framing.numbered and not access.quirks.ignore_transaction_id
         if is_numbered or not self.request.is_read:
             return 0.0
-        on_wire = self.shapes[-2].size * access.char_time
+        on_wire = reply_size(self.shapes) * access.char_time
         if found.shape.kind is not Kind.EXCEPTION:
             self.novelty = habits.novelty(self.request, found.data, at)
         # It came sooner than a reply to this request could, from a meter that never has.

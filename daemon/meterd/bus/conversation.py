@@ -20,12 +20,12 @@ from typing import NamedTuple
 
 from meterd.bus.outcome import Outcome
 from meterd.bus.pending import PendingReplies, PendingReply
-from meterd.bus.traffic import PIECE_PAUSE, TIMEOUTS_OWED, Found
+from meterd.bus.traffic import PIECE_PAUSE, Found, time_owed
 from meterd.config.site import Access
 from meterd.modbus.diagnosis import Cause
 from meterd.modbus.framing import ASCII, Frame, Framing
 from meterd.modbus.pdu import Request
-from meterd.modbus.replies import Kind, Match, damaged_reply, find, shapes_for
+from meterd.modbus.replies import Kind, Match, damaged_reply, find, reply_size, shapes_for
 from meterd.modbus.requests import NOISE, Heard, find_request, intact_frames
 
 _LONGEST_FRAME = 520  # in Modbus ASCII
@@ -172,13 +172,13 @@ class Conversation:
         if request.address:  # nobody answers a broadcast
             awaited, access = self._owe(request, at), self._access_of(request.address)
             self._open = _Open(
-                awaited, known, at + access.timeout + awaited.shapes[-2].size * self._char_time + PIECE_PAUSE
+                awaited, known, at + access.timeout + reply_size(awaited.shapes) * self._char_time + PIECE_PAUSE
             )
 
     def _owe(self, request: Request, at: float) -> PendingReply:
         access = self._access_of(request.address)
         shapes = shapes_for(request, self._framing, 0, access.quirks)
-        until = at + TIMEOUTS_OWED * access.timeout + shapes[-2].size * self._char_time + PIECE_PAUSE
+        until = at + time_owed(shapes, access.timeout, self._char_time)
         self._pending.add(awaited := PendingReply(request, shapes, at, until, is_foreign=True))
         return awaited
 

@@ -31,7 +31,7 @@ from meterd.bus.traffic import PIECE_PAUSE, Found, Traffic
 from meterd.config.site import Access
 from meterd.modbus.diagnosis import Asked, Cause, Medium, diagnose, quirk_that_reads
 from meterd.modbus.pdu import Request
-from meterd.modbus.replies import Kind, Shape, damaged_reply, echo_shape
+from meterd.modbus.replies import Kind, Shape, damaged_reply, echo_shape, reply_size
 
 _LONGEST_TRICKLE = 2.0
 # Sleeping through the middle of a long reply saves a wake-up for each byte of it.
@@ -114,8 +114,8 @@ class Exchange:
         attempt.sent_at = self._last_byte_at = habits.asked_at = now + len(attempt.frame) * access.char_time
         self._last_gap, self._last_address = access.gap, request.address
         attempt.awaited = traffic.owe(request, attempt.shapes, access, attempt.sent_at, is_foreign=False)
-        attempt.due = attempt.sent_at + access.timeout + attempt.shapes[-2].size * access.char_time
-        attempt.limit = attempt.due + min(_LONGEST_TRICKLE, attempt.shapes[-2].size * PIECE_PAUSE)
+        attempt.due = attempt.sent_at + access.timeout + reply_size(attempt.shapes) * access.char_time
+        attempt.limit = attempt.due + min(_LONGEST_TRICKLE, reply_size(attempt.shapes) * PIECE_PAUSE)
         if attempt.is_pressed and habits.is_not_worth_waiting_for(now):
             attempt.due = min(
                 attempt.due, attempt.sent_at + habits.usual_wait
@@ -145,7 +145,7 @@ class Exchange:
         attempt = self._attempt
         if self.state is not State.AWAITING_REPLY or not attempt.habits.delays:
             return 0.0
-        return attempt.sent_at + min(attempt.habits.delays) + attempt.shapes[-2].size * attempt.access.char_time
+        return attempt.sent_at + min(attempt.habits.delays) + reply_size(attempt.shapes) * attempt.access.char_time
 
     @property
     def deaf_until(self) -> float:
@@ -214,7 +214,7 @@ class Exchange:
         if self._has_damaged_reply():  # it need not hold the line for the rest of the timeout
             return min(paused_at, attempt.limit)
         if traffic.pause > PIECE_PAUSE:
-            return min(max(attempt.due, paused_at), attempt.due + attempt.shapes[-2].size * traffic.pause)
+            return min(max(attempt.due, paused_at), attempt.due + reply_size(attempt.shapes) * traffic.pause)
         return min(max(attempt.due, paused_at), attempt.limit)
 
     def _has_damaged_reply(self) -> bool:

@@ -89,7 +89,8 @@ class Listening(Station):
         if data:
             self._line_was_used(len(data) * self.bus.serial.char_time)
             self._quiet_from, self._reopen_wait = at + 2 * PIECE_PAUSE, 0.0
-        for remark in self._conversation.hear(data, at) if data else self._conversation.tick(at):
+        remarks = self._conversation.hear(data, at) if data else self._conversation.tick(at)
+        for remark in remarks:
             self._take(remark)
         if at >= self._review_at:
             self._review_at = at + _REVIEW_INTERVAL

@@ -1,4 +1,14 @@
-"""The one master of a line: runs the schedule, and fits in commands and other programs' requests."""
+"""The one master of a line: runs the schedule, and fits in commands and other programs' requests.
+
+Each `_turn` gives the line to the first of these that is ready, and otherwise listens until one will be:
+
+1. A command, such as `meterd read`. Afterwards, polls that are ready come first for as long as it took.
+2. A guest, which is a Modbus client's request, if no timed poll is ready.
+3. The poll that the `Scheduler` chooses.
+
+What must stay true: only this loop uses the `Line`, and it runs one exchange at a time. `Line` keeps the silences,
+so no caller can cut one. When the port goes, every command and guest that waits is told so.
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,12 @@
-"""Merges a meter's points into the requests that take the least line time."""
+"""Merges a meter's points into the requests that take the least line time.
+
+Points are grouped by interval, and become `Span`s in the order of their addresses. `cheapest` then chooses where to
+cut each table's spans into requests, by dynamic programming: a longer request saves a turnaround and a silence, and
+pays for the unwanted registers in it. A *tie* is two inputs of one formula, which should come from one reply.
+
+What must stay true: no request begins or ends inside a value, or goes beyond the meter's `max_registers` and
+`max_gap`. A tie is broken only where those limits leave no choice.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace

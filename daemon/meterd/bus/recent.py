@@ -50,7 +50,4 @@ def _part(wanted: Request, whole: Request, data: bytes) -> bytes | None:
     is_standard = all(read.data_size == table.data_size(len(read.span)) for read in (wanted, whole))
     if table is not whole.table or not is_standard or offset < 0 or offset + count > len(whole.span):
         return None
-    if table.holds_bits:
-        bits = int.from_bytes(data, "little") >> offset & (1 << count) - 1
-        return bits.to_bytes(wanted.data_size, "little")
-    return data[2 * offset : 2 * (offset + count)]
+    return table.cut(data, offset, count)

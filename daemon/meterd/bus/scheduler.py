@@ -2,6 +2,17 @@
 
 Polls fall due on a fixed grid, and the earliest deadline goes first. The grid lives on a clock of its own,
 which runs slow by the factor that the line is overloaded, so that every point slows alike.
+
+`next` offers a `Job`, and `done` takes its outcome. The table is in order: the first line that applies decides.
+
+| The outcome                                        | `Next` | The job                                          |
+|----------------------------------------------------|--------|--------------------------------------------------|
+| no answer, and the meter has `retries` left        | REPEAT | goes again before any other                      |
+| busy, for up to seven times in a row               | WAIT   | stays due, while its meter rests                 |
+| a merged read is refused, or has never been served | SPLIT  | is replaced by its halves                        |
+| anything else                                      | DONE   | takes its next slot, or a later one if refused   |
+
+What must stay true: slots that were missed are never made up, and an offline meter gets only probes.
 """
 
 import math

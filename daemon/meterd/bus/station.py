@@ -1,4 +1,9 @@
-"""meterd's place on one line, as its master or as a listener: keeps the port open, and tells what came of it."""
+"""meterd's place on one line, as its master or as a listener: keeps the port open, and tells what came of it.
+
+`run` opens the port, and then repeats the subclass's `_turn`. Any `LinkDown` closes the port, and it is opened again
+after a wait that doubles up to 2 s. What must stay true: a fault of the port never ends `run`, and `pause` never
+interrupts an exchange.
+"""
 
 import math
 from abc import ABC, abstractmethod

@@ -15,7 +15,7 @@ from meterd.config.site import Access
 from meterd.modbus.diagnosis import Cause
 from meterd.modbus.framing import ASCII, Framing
 from meterd.modbus.pdu import ExceptionCode, Request, describe_exception, with_wide_registers
-from meterd.modbus.replies import Kind, Match, Shape, find, shapes_for
+from meterd.modbus.replies import Kind, Match, Shape, find, reply_size, shapes_for
 from meterd.modbus.requests import find_request, is_unfinished
 
 TIMEOUTS_OWED = 4
@@ -27,6 +27,11 @@ _SHORTEST_GARBLED_REQUEST = 6
 _SECOND_MASTER_LATELY_FOR = 600.0
 # After these, the real reply may still come.
 _PROMISES = (bytes([ExceptionCode.ACKNOWLEDGE]), bytes([ExceptionCode.GATEWAY_TARGET_FAILED_TO_RESPOND]))
+
+
+def time_owed(shapes: tuple[Shape, ...], timeout: float, char_time: float) -> float:
+    """For how long after a request its reply may still be heard."""
+    return TIMEOUTS_OWED * timeout + reply_size(shapes) * char_time + PIECE_PAUSE
 
 
 class Found(NamedTuple):
@@ -100,10 +105,8 @@ class Traffic:
     def owe(
         self, request: Request, shapes: tuple[Shape, ...], access: Access, sent_at: float, *, is_foreign: bool
     ) -> PendingReply:
-        on_wire = shapes[-2].size * access.char_time
-        awaited = PendingReply(
-            request, shapes, sent_at, sent_at + TIMEOUTS_OWED * access.timeout + on_wire + PIECE_PAUSE, is_foreign
-        )
+        until = sent_at + time_owed(shapes, access.timeout, access.char_time)
+        awaited = PendingReply(request, shapes, sent_at, until, is_foreign)
         self.pending.add(awaited)
         return awaited
 

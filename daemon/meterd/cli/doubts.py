@@ -39,7 +39,7 @@ class Doubts(NamedTuple):
             lines += [f"warning: the points of {meter} may be described wrongly."]
         for place, alternatives in enumerate(self.cures):
             lines += ["And also:" if place else "They would make sense if you:"]
-            lines += [f"  {'or ' * (rank > 0)}{_in_words(cure)}" for rank, cure in enumerate(alternatives)]
+            lines += [f"  {'or ' if rank else ''}{_in_words(cure)}" for rank, cure in enumerate(alternatives)]
         if lines:
             lines += ["Compare with the meter's display before you rely on that." if self.cures else _NO_CURE]
         return lines

@@ -90,7 +90,8 @@ class Scanner:
         if not addresses or leg.settings in self._refused_settings:
             return
         settings = self._bus.serial._replace(**leg.settings) if leg.settings else "the line's settings"
-        _tell(f"Scanning {len(addresses)} addresses at {settings}" + ", with function 4" * (leg.table is Table.INPUT))
+        function = ", with function 4" if leg.table is Table.INPUT else ""
+        _tell(f"Scanning {len(addresses)} addresses at {settings}{function}")
         for count, address in enumerate(addresses, 1):
             if sys.stderr.isatty():
                 click.echo(f"  address {address} ({count} of {len(addresses)})\r", nl=False, err=True)

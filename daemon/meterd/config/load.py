@@ -1,4 +1,9 @@
-"""Reads the config file into a Site, reporting every problem at once."""
+"""Reads the config file into a Site, reporting every problem at once.
+
+Buses are read first, then each meter over its profile, and last what refers across meters. A mistake is added to
+`Problems`, and loading goes on with a default in its place. What must stay true: one mistake gives one message. So a
+meter or point that could not be read is noted in `_broken`, and whatever refers to it is not reported as well.
+"""
 
 import os
 import socket

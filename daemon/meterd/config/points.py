@@ -166,7 +166,8 @@ class _Resolver:
     def _unusable(self, source: Reference) -> str | None:
         meter, name = source
         if meter not in self._meters:
-            quoting = '; quote an unusual name, as "dam-1".level' * any("-" in m for m in self._meters)
+            may_need_quotes = any("-" in known for known in self._meters)
+            quoting = '; quote an unusual name, as "dam-1".level' if may_need_quotes else ""
             return f'unknown meter "{meter}"; {suggest(meter, self._meters)}{quoting}'
         specs = self._meters[meter].specs
         if name not in specs:

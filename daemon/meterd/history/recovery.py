@@ -1,4 +1,11 @@
-"""Holds the history's file open, and gets it back after a fault: a lock, a full disk, damage, or its removal."""
+"""Holds the history's file open, and gets it back after a fault: a lock, a full disk, damage, or its removal.
+
+The writer asks for the store with `opened` before each commit, and reports with `committed` or `failed`. After any
+failure but another program's lock, the file is closed, and the next commit opens it afresh.
+
+What must stay true: no file that holds readings is deleted before they are stored elsewhere, so a damaged one is
+renamed. Nothing is written in the mount point of a disk that has gone.
+"""
 
 import contextlib
 import errno

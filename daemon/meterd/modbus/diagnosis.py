@@ -115,7 +115,8 @@ def diagnose(heard: bytes, asked: Asked, medium: Medium) -> Diagnosis:
     if quirk := quirk_that_reads(heard, asked):
         return quirk
     shown = heard[:24].hex(" ") + (" ..." if len(heard) > 24 else "")
-    for address, pdu in asked.framing.frames_in(heard):
+    if frame := next(iter(asked.framing.frames_in(heard)), None):
+        address, pdu = frame
         if address != request.address:
             return Diagnosis(Cause.WRONG_ADDRESS, f"a frame came from address {address}; is there a second master?")
         if (function := pdu[0] & ~EXCEPTION_FLAG) != request.function:

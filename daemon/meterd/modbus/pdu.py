@@ -47,6 +47,13 @@ class Table(StrEnum):
     def data_size(self, count: int) -> int:
         return (count + 7) // 8 if self.holds_bits else 2 * count
 
+    def cut(self, data: bytes, offset: int, count: int, width: int = 2) -> bytes:
+        """What a read of `count` addresses from `offset` within this reply would have brought."""
+        if self.holds_bits:
+            bits = (int.from_bytes(data, "little") >> offset) & ((1 << count) - 1)
+            return bits.to_bytes(self.data_size(count), "little")
+        return data[offset * width : (offset + count) * width]
+
 
 _TABLES = tuple(Table)
 

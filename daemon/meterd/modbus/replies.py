@@ -86,6 +86,11 @@ def shapes_for(
     return tuple(shapes)
 
 
+def reply_size(shapes: tuple[Shape, ...]) -> int:
+    """The bytes to allow time for. Of what `shapes_for` gave, that is the last shape before the exception's."""
+    return shapes[-2].size
+
+
 def echo_shape(frame: bytes) -> Shape:
     return Shape(Kind.ECHO, frame, len(frame), 0)
 

@@ -1,4 +1,9 @@
-"""One profile, as a guess at what a meter is: how well it fits what was seen, and what to read next to test it."""
+"""One profile, as a guess at what a meter is: how well it fits what was seen, and what to read next to test it.
+
+The profile's points are decoded from what was `Seen`, as the daemon would decode them. A name or model code that
+matches counts most, and plausible values count a little. Broken laws and refused registers count against it.
+It does no I/O: `next_read` only proposes a read, within the profile's own limits.
+"""
 
 import contextlib
 import re

@@ -29,11 +29,9 @@ class Read(NamedTuple):
         offset = self.start - whole.start
         if self.table is not whole.table or offset < 0 or offset + self.length > whole.length:
             return None
-        if self.table.holds_bits:
-            bits = int.from_bytes(data, "little") >> offset & (1 << self.length) - 1
-            return bits.to_bytes(self.size, "little")
         width = whole.size // whole.length
-        return data[offset * width :][: self.size] if self.size == self.length * width else None
+        is_as_wide = self.table.holds_bits or self.size == self.length * width
+        return self.table.cut(data, offset, self.length, width) if is_as_wide else None
 
 
 @lru_cache(maxsize=512)

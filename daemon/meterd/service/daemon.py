@@ -1,4 +1,12 @@
-"""The running service: starts the parts, swaps them on reload, and stops them in an order that loses nothing."""
+"""The running service: starts the parts, swaps them on reload, and stops them in an order that loses nothing.
+
+- Start: the history opens first, so that totals and alarms go on from where they were. Then come the lines, and last
+  the control socket, the sinks and the servers.
+- Reload: the new config is loaded and rehearsed while the old one polls. Only then do the lines pause for the swap.
+- Stop: commands end first, then the lines. What they brought is committed, and the sinks get a last turn.
+
+What must stay true: a bad config never ends a running daemon, and a task that dies always does.
+"""
 
 import asyncio
 import contextlib

@@ -56,35 +56,10 @@ def describe(
         "rejected_config": rejected_config,
         "alarms": [event_json(alarm) for alarm in alarms],
         "doubts": [doubt._asdict() | {"time": iso_time(doubt.ts_ms)} for doubt in history.doubts],
-        "buses": [
-            {
-                "name": name,
-                "port": station.bus.port.name,
-                "listen_only": station.bus.port.listen_only,
-                "fault": station.port_fault,
-                "load": round(station.load, 4),
-                "slowdown": round(station.slowdown, 2),
-            }
-            for name, station in stations.items()
-        ],
+        "buses": [_bus(name, station) for name, station in stations.items()],
         "meters": meters,
-        "history": {
-            "path": str(history.settings.path),
-            "fault": history.recovery.fault,
-            "bytes": sum(files.size(files.beside(history.settings.path, suffix)) for suffix in ("", "-wal")),
-            "buffered": history.buffer.readings,
-            "dropped": history.buffer.dropped_readings,
-        },
-        "sinks": [
-            {
-                "name": name,
-                "type": courier.setup.type_name,
-                "backlog": courier.backlog,
-                "fault": courier.fault,
-                "waiting": courier.waiting,
-            }
-            for name, courier in couriers.items()
-        ],
+        "history": _history(history),
+        "sinks": [_sink(name, courier) for name, courier in couriers.items()],
     }
 
 
@@ -95,6 +70,37 @@ def with_modbus_server(report: dict[str, Any], server: dict[str, Any] | None) ->
 
 def _is_useless(meter: MeterState) -> bool:
     return bool(meter.online and meter.points) and all(p.failures >= 3 for p in meter.points)
+
+
+def _bus(name: str, station: Station) -> dict[str, Any]:
+    return {
+        "name": name,
+        "port": station.bus.port.name,
+        "listen_only": station.bus.port.listen_only,
+        "fault": station.port_fault,
+        "load": round(station.load, 4),
+        "slowdown": round(station.slowdown, 2),
+    }
+
+
+def _history(history: History) -> dict[str, Any]:
+    return {
+        "path": str(history.settings.path),
+        "fault": history.recovery.fault,
+        "bytes": sum(files.size(files.beside(history.settings.path, suffix)) for suffix in ("", "-wal")),
+        "buffered": history.buffer.readings,
+        "dropped": history.buffer.dropped_readings,
+    }
+
+
+def _sink(name: str, courier: Courier) -> dict[str, Any]:
+    return {
+        "name": name,
+        "type": courier.setup.type_name,
+        "backlog": courier.backlog,
+        "fault": courier.fault,
+        "waiting": courier.waiting,
+    }
 
 
 def _meter(meter: Meter, state: MeterState, health: Health, now_ms: int) -> dict[str, Any]:

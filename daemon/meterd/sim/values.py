@@ -36,7 +36,8 @@ def believable(meter: Meter, point: Point) -> Decimal | str:
     if spec.write_values:
         return spec.write_values[0]
     salt = zlib.crc32(f"{meter.name}.{point.name}".encode())
-    if spec.type in (None, "bit") or spec.bit_count < 6 * (spec.bit is not None):
+    is_narrow_field = spec.bit is not None and spec.bit_count < 6
+    if spec.type in (None, "bit") or is_narrow_field:
         return Decimal(salt & 1) * spec.scale + spec.offset
     if (of_the_load := _of_the_load(meter, point)) is not None:
         return of_the_load

@@ -1,7 +1,7 @@
 """Feeds one sink from the history: batching, back-off and the cursor.
 
 The work is done in a thread of its own, so that nothing a sink does can hold up the line. The two sides share
-nothing: the `Courier` sends `News` after each commit, and the `_Round` in the thread sends back calls to make.
+nothing: the `Courier` sends `News` after each commit, and the `_Sender` in the thread sends back calls to make.
 """
 
 import asyncio
@@ -47,9 +47,9 @@ class Courier:
         self._takes_readings = setup.sink_class.send is not Sink.send
         self._loop = asyncio.new_event_loop()
         outbox = Outbox(history.settings.path, setup.context.gateway)
-        round_class = _NoticeRound if issubclass(setup.sink_class, NoticeSink) else _Round
-        self._round = round_class(setup, outbox, self, asyncio.get_running_loop())
-        self._task = self._loop.create_task(self._round.run())
+        sender_class = _NoticeSender if issubclass(setup.sink_class, NoticeSink) else _Sender
+        self._sender = sender_class(setup, outbox, self, asyncio.get_running_loop())
+        self._task = self._loop.create_task(self._sender.run())
         self._thread = threading.Thread(target=self._main, name=f"sink {self._name}", daemon=True)
 
     @property
@@ -70,17 +70,17 @@ class Courier:
         return self._thread.is_alive()
 
     def start(self, state: SiteState) -> None:
-        self._round.hear(self._news(state))
+        self._sender.hear(self._news(state))
         self._thread.start()
 
     def tell(self, state: SiteState, unsaved_alarms: tuple[Event, ...] = ()) -> None:
         """Something was committed, or should have been."""
-        _call(self._loop, partial(self._round.hear, self._news(state)._replace(unsaved_alarms=unsaved_alarms)))
+        _call(self._loop, partial(self._sender.hear, self._news(state)._replace(unsaved_alarms=unsaved_alarms)))
 
     def tick(self) -> None:
         """About a second has passed."""
         if self.setup.sink_class.keeps_time:
-            _call(self._loop, self._round.wake)
+            _call(self._loop, self._sender.wake)
 
     def _news(self, state: SiteState) -> News:
         cursors = self._history.cursors
@@ -88,7 +88,7 @@ class Courier:
 
     async def stop(self, patience: float) -> None:
         """Lets it deliver what it can meanwhile. One that is stuck is left behind."""
-        _call(self._loop, self._round.stop)
+        _call(self._loop, self._sender.stop)
         await asyncio.to_thread(self._thread.join, patience)
         _call(self._loop, self._task.cancel)
         await asyncio.to_thread(self._thread.join, 0.5)
@@ -116,7 +116,7 @@ class Courier:
         self.note("sink_up", f"sink {self._name} delivers again{to_go}")
 
 
-class _Round:
+class _Sender:
     """The thread's side. It reaches the courier only through `_tell`."""
 
     def __init__(self, setup: SinkSetup, outbox: Outbox, courier: Courier, home: asyncio.AbstractEventLoop) -> None:
@@ -170,7 +170,7 @@ class _Round:
             await asyncio.wait_for(sink.open(), CALL_TIMEOUT)
             self._has_news.set()
             while True:
-                is_last_round = self._stopping.is_set()
+                is_last_turn = self._stopping.is_set()
                 if self._has_news.is_set():
                     self._has_news.clear()
                     await asyncio.wait_for(sink.show(self._news.state), CALL_TIMEOUT)
@@ -180,7 +180,7 @@ class _Round:
                     self._tell(self._courier.recovered)
                 if has_more:
                     await asyncio.sleep(0)
-                elif is_last_round:
+                elif is_last_turn:
                     return
                 elif not self._stopping.is_set():
                     await self._has_news.wait()
@@ -259,7 +259,7 @@ class _Round:
         self._tell(self._courier.note, "sink_refused", detail)
 
 
-class _NoticeRound(_Round):
+class _NoticeSender(_Sender):
     """For a sink that tells a person. Its alarms go to a `Teller`, which decides what is sent and when."""
 
     def __init__(self, setup: SinkSetup, outbox: Outbox, courier: Courier, home: asyncio.AbstractEventLoop) -> None:

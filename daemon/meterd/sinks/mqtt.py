@@ -1,4 +1,11 @@
-"""MQTT at QoS 1. Every reading goes to a history topic; only present values go to the state topics."""
+"""MQTT at QoS 1. Every reading goes to a history topic; only present values go to the state topics.
+
+`send` returns once the broker has acknowledged every message. `show` works out all that the broker should retain for
+this site, publishes what has changed, and empties the topics of meters and points that have left the config. It
+learns of those by subscribing to its own topics at the start of each connection.
+
+What must stay true: Home Assistant is never shown backlog, nor a value beside the config of another unit.
+"""
 
 import asyncio
 import contextlib

@@ -1,4 +1,12 @@
-"""One total of the site. It feeds the judge, follows changes of unit and config, and words the rulings."""
+"""One total of the site. It feeds the judge, follows changes of unit and config, and words the rulings.
+
+The `Judge` sees only numbers in one unit. So when the unit changes, its memory is converted, and when the config
+changes how the register is read, its tracks are forgotten. For a formula over totals, the jumps that their own judges
+did not book are taken out first.
+
+What must stay true: a change of unit or config books nothing by itself, and every read that is offered comes out
+again, as a reading or as a `rejected` event.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
@@ -179,7 +187,8 @@ class Total:
             memory.tracks = []
         self._judge = Judge(self._judge.dial, memory)
         self._unit, self._form, self._saved = unit, form, ()
-        self._last_formula, self._lead = None, self._lead * (factor or 0) if memory.tracks else ZERO
+        self._last_formula = None
+        self._lead = self._lead * factor if factor and memory.tracks else ZERO
 
     def _number(self, value: Decimal) -> int | float:
         return as_number(value, whole=self._is_whole)
