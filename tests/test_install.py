@@ -92,11 +92,8 @@ def test_install_upgrade_and_uninstall_in_a_scratch_root(tmp_path, source):
     venv = root / "opt/meterd/venv"
     run(venv / "bin/pip", "install", source / "tests/gateway/own_sink")
     edit(source / "daemon/meterd/cli/__init__.py", "Polls Modbus", "Newly polls Modbus")
-    # An extra that the last install did not have, whether or not the project declares one of this name.
-    project = source / "pyproject.toml"
-    project.write_text(re.sub(r"(?ms)^import = \[.*?\]$", "", project.read_text()))
-    edit(project, "[project.optional-dependencies]\n", '[project.optional-dependencies]\nimport = ["iniconfig"]\n')
-    assert "with extras: import." in run(*install).stdout
+    edit(source / "pyproject.toml", '"aiosqlite>=', '"iniconfig", "aiosqlite>=')  # a new dependency
+    assert "with extras: none." in run(*install).stdout
     assert "Newly polls" in run(command, "--help").stdout
     run(venv / "bin/python", "-c", "import iniconfig, own_sink")
     assert f"Location: {venv}/lib" in run(venv / "bin/pip", "show", "own-sink").stdout

@@ -10,7 +10,7 @@ def problems(report):
 
 
 def test_install(gateway):
-    assert re.search(r"Installed meterd, version \S+, with extras: web,mqtt,influxdb,webhook", gateway.installer_said)
+    assert "with extras: web,mqtt,influxdb,webhook,import." in gateway.installer_said
     assert "sudo meterd scan" in gateway.installer_said
     assert gateway.service("UnitFileState") == "enabled"
     assert gateway.run(f"stat -c '%U:%G %a' {CONFIG} /var/lib/meterd") == "root:meterd 640\nmeterd:meterd 755\n"

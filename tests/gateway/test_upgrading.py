@@ -69,7 +69,7 @@ def test_a_power_cut_while_pip_works_leaves_the_old_version(machine, before):
 
 def test_an_upgrade_keeps_config_history_cursors_and_the_users_sink(machine, before):
     process = machine.service("MainPID")
-    assert "Installed meterd" in machine.type("cd meterd && sudo scripts/install")
+    assert "with extras: web,mqtt,influxdb,webhook,import." in machine.type("cd meterd && sudo scripts/install")
     assert machine.service("MainPID") not in (process, "0")
     assert fingerprint(machine) == fingerprint_of_clone(machine) != before.version
     assert machine.run("ls /opt/meterd; systemd-sysusers") == "venv\n"
