@@ -5,7 +5,6 @@ import struct
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 
@@ -17,7 +16,7 @@ from meterd.recognition.itinerary import with_settings, without_settings
 from meterd.recognition.seen import Read, Seen
 from support.processes import METERD, Bench, meterd
 from support.recognising import LINE, catalogue, examined, has_values, simulated
-from support.sites import profiled, write_config
+from support.sites import ROOT, profiled, write_config
 from support.tapped_line import TappedLine
 
 
@@ -102,7 +101,7 @@ def test_finds_are_shown_at_once_and_kept_on_ctrl_c_in_a_config_that_runs(stack,
 @pytest.mark.parametrize("unmapped", ["zeros", "exceptions"])
 def test_meters_packed_by_hand_and_served_by_pymodbus(stack, tmp_path, unmapped):
     ours, theirs = stack.enter_context(TappedLine(2)).ports
-    command = [sys.executable, Path(__file__).parent / "support/hand_packed_meters.py", theirs, unmapped]
+    command = [sys.executable, ROOT / "tests/support/hand_packed_meters.py", theirs, unmapped]
     server = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
     stack.callback(server.kill)
     assert server.stdout.readline() == b"ready\n"
