@@ -4,10 +4,14 @@ import json
 
 import pytest
 
+from meterd.history import files
+from meterd.history.calendar import Calendar
+from meterd.history.queries import Selection
+from meterd.history.report import report_lines
 from meterd.inputs.problems import ConfigError
 from support.gateways import Gateway, total
 from support.histories import DAY, HOUR, MIDNIGHT
-from support.processes import Bench, sql, wait_for
+from support.processes import Bench, meterd, sql, wait_for
 from support.sites import meter, write_config
 
 POINT = {"meter": "m", "point": "p"}
@@ -64,6 +68,35 @@ def test_a_period_without_readings_can_be_given_consumption(gateway):
     gateway.amend("correct", **POINT, since_ms=MIDNIGHT - DAY, until_ms=MIDNIGHT, timezone="UTC", to=50, by=None)
     assert gateway.sums() == (2930, 0)
     assert gateway.sql("SELECT count, mean, consumption FROM daily ORDER BY ts_ms LIMIT 1") == [(0, None, 50)]
+    with files.reading(gateway.path) as db:
+        months = [(line.opening, line.closing) for line in report_lines(db, Selection(), "month", Calendar())]
+    assert months == [(None, None), (1000, 3880)]
+
+
+def test_no_undo_takes_away_what_a_later_correction_took_from(gateway):
+    before = figures(gateway)
+    day = POINT | {"since_ms": MIDNIGHT + DAY, "until_ms": MIDNIGHT + 2 * DAY, "timezone": "UTC"}
+    gateway.amend("correct", **day, to=14_400, by=None)
+    gateway.amend("correct", **day | {"until_ms": MIDNIGHT + DAY + HOUR}, to=None, by=-500)
+    with pytest.raises(ConfigError, match="amendment 2 has corrected that period since"):
+        gateway.amend("undo", amendment=1)
+    gateway.amend("undo", amendment=2)
+    gateway.amend("undo", amendment=1)
+    assert figures(gateway) == before
+
+
+def test_a_withdrawal_takes_the_formulas_that_used_the_readings_and_speaks_in_the_sites_time(tmp_path):
+    text = 'timezone = "Australia/Adelaide"\n' + total(interval=600, extra='point.cost.formula = "p / 4"')
+    with Gateway(tmp_path / "readings.db", text) as gateway:
+        before = figures(gateway.feed(*range(1000, 1120, 10)))
+    config = write_config(tmp_path, text)
+    stretch = ("--since", "2026-01-01T11:00", "--until", "2026-01-01T11:30", "--reason", "a test")
+    said = meterd("amend", "-c", config, "withdraw", "m.p", *stretch).stdout
+    assert "3 readings from 2026-01-01T11:00:00+10:30 to 2026-01-01T11:30:00+10:30, and 3 of the formulas" in said
+    assert sql(gateway.path, "SELECT count(*) FROM readings WHERE value IN (1040, 260)") == [(0,)]
+    with gateway:
+        gateway.amend("undo", amendment=1)
+        assert figures(gateway)[:3] == before[:3]
 
 
 @pytest.mark.parametrize(
@@ -133,9 +166,16 @@ def test_a_point_is_renamed_and_renamed_back(gateway):
     assert gateway.feed(3890).sums() == (2890, 0)
 
 
-def test_two_meters_that_ran_side_by_side_are_not_joined(gateway):
-    gateway.ledger.add(gateway.stamp(gateway.now - 1), 5, "p", meter="other")
-    gateway.feed(3890).ledger.add(gateway.stamp(gateway.now), 5, "p", meter="other")
+def test_a_meter_can_take_the_name_of_an_unlike_one_that_it_replaced(gateway):
+    gateway.ledger.add(gateway.stamp(gateway.now), 5, "level", meter="other")
+    gateway.rename("m", "other")
+    assert gateway.sql("SELECT meter, point FROM latest ORDER BY point") == [("other", "level"), ("other", "p")]
+
+
+@pytest.mark.parametrize("point", ["p", "level"])
+def test_two_meters_that_ran_side_by_side_are_not_joined(gateway, point):
+    gateway.ledger.add(gateway.stamp(gateway.now - 1), 5, point, meter="other")
+    gateway.feed(3890).ledger.add(gateway.stamp(gateway.now), 5, point, meter="other")
     with pytest.raises(ConfigError, match="both being read"):
         gateway.rename("m", "other")
     assert not gateway.sql("SELECT * FROM amendments")

@@ -95,6 +95,13 @@ def test_false_bookings_of_format_1_stay_and_are_reported(tmp_path):
     ]
 
 
+def test_a_false_booking_that_has_been_corrected_is_not_taken_off_again(tmp_path):
+    path = copy_of("format-1-false-bookings", tmp_path)
+    correction = ("mains.energy_import", "--period", "2026-01", "--to", "28.7", "--reason", "as on the invoice")
+    meterd("amend", "--db", path, "correct", *correction)
+    assert "undo that first" in meterd("amend", "--db", path, "dismiss", 1, "--reason", "false", expect=2).stderr
+
+
 def test_withdrawing_the_zeros_of_format_1_mends_their_booking_too(tmp_path):
     path = copy_of("format-1-false-bookings", tmp_path)
     stretch = ("--since", "2026-01-01T08:20Z", "--until", "2026-01-01T10:50Z", "--reason", "booting")

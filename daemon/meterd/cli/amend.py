@@ -12,6 +12,7 @@ import click
 
 from meterd.cli.common import Parsed, echo_json, echo_table, json_option, log_options, run_async
 from meterd.cli.past import Place, chosen, history_options, parsed, span, span_options, split_name
+from meterd.config.formula import Reference
 from meterd.config.site import HistorySettings
 from meterd.history import files, queries
 from meterd.history.calendar import Calendar
@@ -22,6 +23,7 @@ from meterd.history.times import parse_span
 from meterd.inputs.fields import parse_number
 from meterd.inputs.problems import ConfigError, Problems
 from meterd.profiles.library import check_name
+from meterd.readings.derivations import dependents
 from meterd.service import control
 from meterd.service.amending import Amendments
 from meterd.service.recorder import Recorder
@@ -82,6 +84,8 @@ def amend(
             return
         if action in ("correct", "withdraw"):
             details = _point(connection, action, target) | _stretch(action, options, timezone)
+            if action == "withdraw":
+                details["formulas"] = _formulas_over(place, (details["meter"], details["point"]))
         else:
             details = _number(action, target) | {name: options[name] for name in _OPTIONS_OF[action]}
     if action == "undo":
@@ -106,13 +110,19 @@ def _point(db: sqlite3.Connection, action: str, target: tuple[str, ...]) -> dict
     return {"meter": points[0][0], "point": points[0][1]}
 
 
+def _formulas_over(place: Place, source: Reference) -> list[Reference]:
+    """Totals are left out, since what they have booked needs a decision of its own."""
+    meters = place.site.meters if place.site else {}
+    return [(meter, point) for meter, point in dependents(meters, source) if not meters[meter].specs[point].is_total]
+
+
 def _stretch(action: str, options: dict[str, Any], timezone: str) -> dict[str, Any]:
     calendar = Calendar.named(timezone)
     if action == "withdraw":
         if not (options["since"] and options["until"]):
             raise ConfigError("withdraw needs --since and --until; --until may be `now`")
         since_ms, until_ms = span(options["since"], options["until"], calendar)
-        return {"since_ms": since_ms, "until_ms": until_ms}
+        return {"since_ms": since_ms, "until_ms": until_ms, "timezone": timezone}
     if not options["period"] or (options["to"] is None) == (options["by"] is None):
         raise ConfigError("correct needs --period, and either --to or --by")
     since_ms, until_ms = parsed("--period", parse_span, options["period"], calendar)
@@ -190,7 +200,8 @@ def rename(config: Path, db: Path | None, old: str, new: str, reason: str) -> No
     else:
         target = (source[0], new)
     problems = Problems()
-    for name in target if source[1] else target[:1]:
+    names = target if source[1] else target[:1]
+    for name in names:
         check_name(name, problems, f'"{new}"')
     problems.raise_any()
     if source == target:

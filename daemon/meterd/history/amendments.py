@@ -5,8 +5,10 @@ Arguments are JSON, as they cross the control socket. A mistake in them is a Con
 
 import json
 import sqlite3
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from meterd.config.formula import Reference
 from meterd.history import ledger, withdrawal
 from meterd.history.calendar import HOUR_MS, Calendar, Period
 from meterd.history.database import Database, ask
@@ -15,7 +17,7 @@ from meterd.history.records import Doubt, amount_in
 from meterd.history.summaries import Summary, summaries
 from meterd.history.withdrawal import Stretch
 from meterd.inputs.problems import ConfigError
-from meterd.model import Reading, iso_time
+from meterd.model import Reading
 
 _WITHIN = "meter = :meter AND point = :point AND ts_ms >= :since AND ts_ms < :until"
 
@@ -40,15 +42,29 @@ class Amending:
         if amount is not None and not 0 <= amount <= found.amount:
             raise ConfigError(f"--amount must be from 0 to the doubtful {amount_in(found.amount, found.unit)}")
         real = found.amount if amount is None else amount
-        await ledger.settle(self._db, self._number, found, real)
+        await self._settle(found, real)
         return Done(f"accepted {amount_in(real, found.unit)} of doubt {doubt} as used", found.meter, found.point)
 
     async def dismiss(self, doubt: int) -> Done:
         found = await self._open_doubt(doubt)
-        await ledger.settle(self._db, self._number, found, 0.0)
+        await self._settle(found, 0.0)
         return Done(
             f"dismissed doubt {doubt}: {amount_in(found.amount, found.unit)} was not used", found.meter, found.point
         )
+
+    async def _settle(self, doubt: Doubt, real: float) -> None:
+        if doubt.is_counted and real < doubt.amount:
+            await self._check_no_correction_rests_on((doubt.meter, doubt.point), Stretch(doubt.ts_ms, doubt.ts_ms))
+        await ledger.settle(self._db, self._number, doubt, real)
+
+    async def _check_no_correction_rests_on(self, point: Reference, stretch: Stretch, *, after: int = 0) -> None:
+        """A correction that has taken something off an hour would leave it negative, if what it took from went too."""
+        sql = """SELECT max(amendment) FROM corrections
+                 WHERE meter = ? AND point = ? AND ts_ms > ? AND ts_ms < ? AND amount < 0
+                     AND amendment IN (SELECT id FROM amendments WHERE action = 'correct' AND id > ?)"""
+        its_hours = (stretch.since_ms - HOUR_MS, stretch.until_ms + HOUR_MS)
+        if correction := await self._db.value(sql, (*point, *its_hours, after)):
+            raise ConfigError(f"amendment {correction} has corrected that period since; undo that first")
 
     async def _open_doubt(self, number: int) -> Doubt:
         if found := await ledger.open_doubts(self._db, "id = :id", {"id": number}):
@@ -83,28 +99,46 @@ class Amending:
         shares = [(_within(hour), (hour.used or 0) / was) for hour in hours] if was > 0 else [(since_ms, 1.0)]
         amounts = [(ts_ms, share * (wanted - was)) for ts_ms, share in shares]
         await ledger.correct(self._db, self._number, (meter, point, unit), amounts)
-        span = f"from {iso_time(since_ms)} to {iso_time(until_ms)}"
+        span = _span_in_words(since_ms, until_ms, timezone)
         return Done(
             f"corrected the consumption {span}: {amount_in(wanted, unit)}, not {amount_in(was, unit)}", meter, point
         )
 
-    async def withdraw(self, meter: str, point: str, since_ms: int, until_ms: int) -> Done:
+    async def withdraw(
+        self,
+        meter: str,
+        point: str,
+        since_ms: int,
+        until_ms: int,
+        timezone: str = "UTC",
+        formulas: Sequence[Reference] = (),
+    ) -> Done:
+        """`formulas` are the points that were worked out from this one. None of them may be a total."""
+        stretch, span = Stretch(since_ms, until_ms), _span_in_words(since_ms, until_ms, timezone)
         db, names = self._db, {"meter": meter, "point": point, "since": since_ms, "until": until_ms}
         sql = f"""SELECT amendment FROM corrections
                   WHERE {_WITHIN} AND amendment IN (SELECT id FROM amendments WHERE action = 'correct')"""
         if correction := await db.value(sql, names):
             raise ConfigError(f"amendment {correction} corrected that period; undo it, withdraw, and correct it again")
         before, after = await ask(db.path, lambda reader: _neighbours(reader, names))
-        hidden = await withdrawal.hide(db, self._number, [(meter, point)], Stretch(since_ms, until_ms))
+        hidden = await withdrawal.hide(db, self._number, [(meter, point)], stretch)
         if not hidden.readings:
             raise ConfigError(
-                f"{meter}.{point} has no readings from {iso_time(since_ms)} to {iso_time(until_ms)}. "
-                "If they have expired, use `meterd amend correct`"
+                f"{meter}.{point} has no readings {span}. If you meant UTC, end the times with Z. "
+                "If the readings have expired, use `meterd amend correct`"
             )
-        corrected = await ledger.cancel_corrections(db, self._number, (meter, point), Stretch(since_ms, until_ms))
+        corrected = await ledger.cancel_corrections(db, self._number, (meter, point), stretch)
         await db.rows(f"UPDATE doubts SET settled_by = {self._number} WHERE settled_by IS NULL AND {_WITHIN}", names)
-        detail = f"withdrew {hidden.readings} readings from {iso_time(since_ms)} to {iso_time(until_ms)}"
-        scope = {"points": [(meter, point)], "since_ms": since_ms, "until_ms": until_ms, "readings": hidden.readings}
+        detail = f"withdrew {hidden.readings} readings {span}"
+        derived = await withdrawal.hide(db, self._number, formulas, stretch) if formulas else withdrawal.Changed()
+        if derived.readings:
+            detail += f", and {derived.readings} of the formulas that used them"
+        scope: dict[str, Any] = {
+            "points": [(meter, point), *formulas],
+            "since_ms": since_ms,
+            "until_ms": until_ms,
+            "readings": hidden.readings + derived.readings,
+        }
         is_comparable = before and before.used is not None and (after is None or after.series == before.series)
         gap = ledger.Gap(
             self._number, float(before.value) if before and is_comparable else None, hidden.used + corrected
@@ -128,6 +162,10 @@ class Amending:
         if action in ("rename", "undo"):
             cure = "rename it back" if action == "rename" else "make the first amendment again"
             raise ConfigError(f"amendment {amendment} cannot be undone; {cure}")
+        added = """SELECT meter, point, min(ts_ms), max(ts_ms) FROM corrections
+                   WHERE amendment = ? AND amount > 0 GROUP BY meter, point"""
+        for meter, point, *times in await db.rows(added, (amendment,)):
+            await self._check_no_correction_rests_on((meter, point), Stretch(*times), after=amendment)
         if action == "withdraw":
             scope = json.loads(scope)
             if (await show_again(db, amendment, scope)).readings < scope["readings"]:
@@ -147,6 +185,13 @@ class Amending:
 async def show_again(db: Database, amendment: int, scope: dict[str, Any]) -> withdrawal.Changed:
     seqs = range(*scope["seqs"]) if "seqs" in scope else None
     return await withdrawal.show(db, amendment, scope["points"], Stretch(scope["since_ms"], scope["until_ms"], seqs))
+
+
+def _span_in_words(since_ms: int, until_ms: int, timezone: str) -> str:
+    """In the site's time, as that is how it was asked for."""
+    calendar = Calendar.named(timezone)
+    since, until = (calendar.local(ts_ms).isoformat(timespec="seconds") for ts_ms in (since_ms, until_ms))
+    return f"from {since} to {until}"
 
 
 def _within(hour: Summary) -> int:

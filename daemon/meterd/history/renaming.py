@@ -21,6 +21,7 @@ from meterd.readings.totals.memory import Memory
 from meterd.readings.totals.pace import Dial
 from meterd.readings.values import as_decimal
 
+_SIDE_BY_SIDE = "were both being read at one time, so their histories cannot be joined; choose another name"
 _OLD = "meter = :meter AND point = :point"
 _NEW = "meter = :new_meter AND point = :new_point"
 _ENDS = """
@@ -67,6 +68,8 @@ async def rename(db: Database, amendment: int, old: Name, new: Name, configured:
     points = [point for point in await db.rows("SELECT DISTINCT meter, point FROM series") if old.covers(point)]
     if not points:
         raise ConfigError(f"the history has no {old}")
+    if not old.point:
+        await _check_unlike_meters(db, old.meter, new.meter)
     for meter, point in points:
         names = {"meter": meter, "point": point, "new_meter": new.meter, "new_point": new.point or point}
         await _join(db, amendment, names)
@@ -104,6 +107,19 @@ async def _end(db: Database, point: str, names: dict[str, str], *, last: bool) -
     return _End(*rows[0]) if rows else None
 
 
+async def _check_unlike_meters(db: Database, old: str, new: str) -> None:
+    """Meters that share a point are checked as that is joined. Others would be merged past telling apart."""
+    names = {"old": old, "new": new}
+    points_of = "SELECT point FROM series WHERE meter = "
+    if await db.rows(f"{points_of} :old INTERSECT {points_of} :new", names):
+        return
+    meters = ("meter = :old", "meter = :new")
+    firsts = [end.ts_ms for meter in meters if (end := await _end(db, meter, names, last=False))]
+    lasts = [end.ts_ms for meter in meters if (end := await _end(db, meter, names, last=True))]
+    if len(firsts) == len(meters) and min(lasts) >= max(firsts):
+        raise ConfigError(f"{old} and {new} {_SIDE_BY_SIDE}")
+
+
 async def _join(db: Database, amendment: int, names: dict[str, str]) -> None:
     """Where both names have readings, a total began afresh under the second, and missed the step between them."""
     old, new = await _end(db, _OLD, names, last=False), await _end(db, _NEW, names, last=False)
@@ -112,10 +128,8 @@ async def _join(db: Database, amendment: int, names: dict[str, str]) -> None:
     earlier, after = (_OLD, new) if old.ts_ms <= new.ts_ms else (_NEW, old)
     before = await _end(db, earlier, names, last=True)
     if before and before.ts_ms > after.ts_ms:
-        raise ConfigError(
-            f"{names['meter']}.{names['point']} and {names['new_meter']}.{names['new_point']} were both being "
-            "read at one time, so their histories cannot be joined; choose another name"
-        )
+        both = f"{names['meter']}.{names['point']} and {names['new_meter']}.{names['new_point']}"
+        raise ConfigError(f"{both} {_SIDE_BY_SIDE}")
     if not before or after.used is None or (before.unit, before.basis) != (after.unit, after.basis):
         return
     if isinstance(before.value, str) or isinstance(after.value, str):

@@ -65,7 +65,8 @@ def report_lines(db: sqlite3.Connection, selection: Selection, by: str, calendar
         hours = (until_ms - 1) // HOUR_MS - since_ms // HOUR_MS + 1
         for name in sorted(closings.keys() | present.keys()):
             summary = present.get(name) or Summary(since_ms, until_ms, *name)
-            opening = closings[name] if name in closings else _opening(db, summary)
+            if (opening := closings.get(name)) is None:
+                opening = _opening(db, summary)
             closings[name] = opening if summary.last is None else summary.last
             coverage = 100.0 if summary.hours >= hours else round(100 * summary.hours / hours, 1)
             figures = (summary.consumption or 0.0, summary.doubtful and round(summary.doubtful, 6), coverage)
@@ -90,7 +91,8 @@ def _last_read(db: sqlite3.Connection) -> dict[Name, int]:
 def _opening(db: sqlite3.Connection, summary: Summary) -> Value | None:
     parameters: dict[str, object] = {"meter": summary.meter, "point": summary.point, "unit": summary.unit}
     parameters["since"] = summary.ts_ms
-    if (row := db.execute(_LAST_BEFORE, parameters).fetchone()) is None:
+    row = db.execute(_LAST_BEFORE, parameters).fetchone()
+    if row is None and summary.last is not None:
         parameters["hour"] = db.execute(_FIRST_HOUR, parameters).fetchone()[0]
         row = db.execute(_FIRST, parameters).fetchone()
     opening: Value | None = row[0] if row else None
