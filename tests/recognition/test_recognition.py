@@ -42,6 +42,13 @@ def test_nine_in_ten_profiles_are_listed(zeros):
     names = list(filter(has_values, catalogue().candidates))
     lists = {name: catalogue().recognise(examined(simulated(name), zeros_for_refusals=zeros)) for name in names}
     assert sum(name in listed.profiles for name, listed in lists.items()) >= 0.9 * len(names)
+    assert all(listed.profiles == [name] for name, listed in lists.items() if listed.certainty == "sure")
+
+
+def test_a_row_of_equal_settings_is_not_taken_for_three_phases():
+    seen = Seen()
+    seen.add(Read(Table.HOLDING, 4096, 8, 16), struct.pack(">8H", *[2] * 8))
+    assert catalogue().recognise(seen).certainty in ("guess", "unknown")
 
 
 def test_overheard_replies_are_enough():

@@ -84,6 +84,9 @@ def appraise(meter: Meter, replies: Mapping[Block, bytes | None]) -> Appraisal:
     weights = [support for support in supports.values() if support is not None]
     for_numbers = _FOR_A_NUMBER * weights.count(_FOR_A_NUMBER)
     appraisal.support += sum(weights) - for_numbers + min(for_numbers, _MOST_FOR_NUMBERS)
+    # A row of settings that are all alike can pass for three equal phases, but it is only one piece of evidence.
+    if len({data for data in replies.values() if data and any(data)}) == 1:
+        appraisal.support = min(appraisal.support, _FOR_MAINS)
     return appraisal
 
 
