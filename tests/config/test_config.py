@@ -67,6 +67,8 @@ def test_all_problems_are_reported_at_once(tmp_path):
         (bus() + "[meter.m]\ninterval = 5s", "in quotes"),
         (bus() + "[meter.m]\nprofile = “spr”", "straight quotes"),
         (bus() + meter("m", 1) + meter("m", 2), "appears twice"),
+        (bus() + '[meter.m]\npoint.p.unit = "m"\n[meter.m.point.p]\nscale = 2', "must all be in one place"),
+        (POINT + 'formula = "32,5 - 1"', "write decimals with a point"),
         (POINT + 'table = "input"\nregister = 300001\ntype = "int16"', "register = 0"),
         (POINT + 'table = "input"\nregister = 65535\ntype = "int32"', "past the last address"),
         (POINT + 'table = "input"\nregister = 0\ntype = "flaot32"', 'did you mean "float32"'),

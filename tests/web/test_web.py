@@ -32,7 +32,8 @@ def test_the_api_metrics_and_health(stack, tmp_path):
         ("/api/readings.csv?meter=dam&point=lvl", 404),
         ("/../site.toml", 404),
     ):
-        assert page.get(path)[0] == status, path
+        given, body = page.get(path)
+        assert (given, list(json.loads(body))) == (status, ["error"]), path
     assert page.get("/api/status", "POST")[0] == 405
     page.bench.set_faults("swapped-crc@dam")
     wait_for(lambda: page.get("/healthz")[0] == 503)

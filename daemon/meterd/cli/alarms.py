@@ -38,7 +38,7 @@ def test_alarm(config: Path, names: tuple[str, ...]) -> None:
     for name in names or sinks:
         setup, outcome = sinks[name], "sent"
         if name not in for_alarms:
-            outcome = "not tried, as it is not a sink for alarms alone"
+            outcome = "skipped, as only email, ntfy and webhook sinks are tested"
         elif failure := run_async(_send(setup)):
             outcome, has_failed = f"FAILED: {failure}", True
         click.echo(f"sink {name} ({setup.type_name}): {outcome}")

@@ -186,6 +186,8 @@ class _Builder:
                 return self._apply(_OPERATORS[type(symbol)], [left, right], depth)
             case ast.Call(ast.Name(name), arguments, []) if name in self._names:
                 return self._call(self._names[name].lower(), arguments, depth)
+            case ast.Tuple():
+                raise FormulaError("has a comma outside a function; write decimals with a point, as 0.5")
         raise FormulaError(
             "may hold only numbers, points, + - * / % ^, comparisons, and, or, not, brackets, "
             "and the functions if, min, max, abs, sqrt, bit and table"

@@ -54,12 +54,10 @@ def _troubles(bus: Bus, account: Account, daemon_pid: int | None) -> Iterator[tu
         yield Verdict.PROBLEM, console
     elif not account.may(Path(port), os.R_OK | os.W_OK):
         yield Verdict.PROBLEM, ports.explain_open_failure(port, OSError(errno.EACCES, ""))
+    elif others and name.isdecimal():  # a pty
+        yield Verdict.WARNING, f"{port} is open in another program ({others}); stop it, unless that is the simulator"
     elif others:
-        # A simulator keeps its own pty open.
-        yield (
-            Verdict.WARNING if name.isdecimal() else Verdict.PROBLEM,
-            f"{port} is open in another program ({others}); stop it",
-        )
+        yield Verdict.PROBLEM, f"{port} is open in another program ({others}); stop it"
     if ports.is_kernel_console(port):
         yield (
             Verdict.PROBLEM,

@@ -95,6 +95,8 @@ def parse(text: str, path: Path) -> dict[str, Any]:
 
 def _likely_cause(message: str, text: str) -> str:
     # The line itself is never shown: it may hold a password.
+    if "twice" in message and "'point'," in message:
+        return "; a point's keys must all be in one place, so move these to where the point first appears"
     if "twice" in message or "overwrite" in message:
         return "; a name or key appears twice, so rename or remove one"
     place = re.search(r"at line (\d+)", message)

@@ -1,4 +1,4 @@
-"""Decides when each formula is worked out: once a round, after the last of its fastest inputs."""
+"""Decides when each formula is worked out: each time that the last of its fastest inputs has been read."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

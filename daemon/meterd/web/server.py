@@ -49,6 +49,8 @@ def _guard(token: str | None) -> Middleware:
             return web.json_response({"error": error}, status=401, headers=challenge)
         try:
             return await handler(request)
+        except web.HTTPNotFound:
+            return web.json_response({"error": "there is no such route"}, status=404)
         except (BadRequest, LookupError, Fault) as error:
             status = 400 if isinstance(error, BadRequest) else 404 if isinstance(error, LookupError) else 503
             return web.json_response({"error": str(error)}, status=status)
