@@ -93,7 +93,7 @@ def test_mbpoll_reads_our_simulator(stack, tmp_path):
         return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False).stdout
 
     volts = re.findall(r"\[\d\]:\s+([\d.]+)", mbpoll("-t", "3:float", "-r", "0", "-c", "3"))
-    assert [float(text) for text in volts] == pytest.approx([230] * 3, abs=3)
+    assert [float(text) for text in volts] == pytest.approx([231.4, 229.1, 232.6], abs=1)  # they wander by 0.4 %
     assert "Illegal data address" in mbpoll("-t", "3:float", "-r", "1")
     simulator.terminate()
     assert simulator.wait(20) == 0

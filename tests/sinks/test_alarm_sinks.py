@@ -107,7 +107,12 @@ def test_each_sink_is_tried_and_a_secret_address_is_not_shown(stack, tmp_path):
     tables += hook("heartbeat", good.url)
     status, output = try_alarm(tmp_path, tables)
     assert status == 1
-    assert re.findall(r"\((\w+)\): (\w+)", output) == [("ntfy", "FAILED"), ("webhook", "sent"), ("heartbeat", "not")]
+    outcomes = re.findall(r"\((\w+)\): (\w+)", output)
+    assert outcomes == [
+        ("ntfy", "FAILED"),
+        ("webhook", "sent"),
+        ("heartbeat", "skipped"),
+    ]
     assert "k7Qw2x" not in output
     assert bad.seen[0][1:3] == ("/k7Qw2x-topic", "Bearer tk_1")
     assert (json.loads(good.taken[0])["kind"], good.fetched) == ("alarm_test", [])
