@@ -111,6 +111,20 @@ def test_a_reader_that_keeps_the_wal_growing_is_reported_until_it_ends(tmp_path)
         assert ledger.sql("SELECT count(*) FROM readings") == [(304,)]
 
 
+def test_a_large_wal_that_is_being_reused_costs_no_checkpoint_at_each_commit(tmp_path):
+    with Ledger(tmp_path / "readings.db") as ledger:
+        for number in range(70):
+            ledger.add(MIDNIGHT + number, "x" * 100_000)
+        ledger.commit()
+        assert (tmp_path / "readings.db-wal").stat().st_size > 7_000_000
+        before = ledger.path.read_bytes()
+        for number in range(100, 110):
+            ledger.add(MIDNIGHT + number, number)
+            ledger.commit()
+        is_untouched = ledger.path.read_bytes() == before
+        assert is_untouched
+
+
 def test_a_sink_that_comes_back_is_told_what_was_pruned_meanwhile(tmp_path):
     path = tmp_path / "readings.db"
     with Ledger(path, sinks={"s": False}) as ledger:

@@ -16,15 +16,15 @@ class WalWatch:
     def __init__(self, note: Callable[[str, str], None]) -> None:
         self._note = note
         self.problem: str | None = None
-        self._looks_blocked = 0
+        self._looks_blocked = self._last_size = 0
 
     async def look(self, db: Database, max_size: int | None) -> None:
-        size, allowed = (
-            files.size(files.beside(db.path, "-wal")),
-            min(_USUAL_BYTES, (max_size or 2 * _USUAL_BYTES) // 2),
-        )
-        stuck = 0
-        if size > allowed:
+        size = files.size(files.beside(db.path, "-wal"))
+        allowed = min(_USUAL_BYTES, max_size // 2) if max_size else _USUAL_BYTES
+        # The file stays large after a merge, and is then reused. A checkpoint at each commit would double the writes.
+        is_suspect = size > allowed and (size > self._last_size or self._looks_blocked > 0)
+        self._last_size, stuck = size, 0
+        if is_suspect:
             ((_, pages, moved),) = await db.rows("PRAGMA wal_checkpoint(PASSIVE)")
             stuck = (pages - moved) * _PAGE_BYTES
         self._looks_blocked = self._looks_blocked + 1 if stuck > allowed / 2 else 0
