@@ -51,7 +51,7 @@ def fill(folder, rounds, step_ms, points=200, totals=0):
 def schedule(daemon, since):
     rows = daemon.rows("SELECT ts_ms FROM readings WHERE meter = 'live' AND point = 'r0' AND ts_ms > ?", 1000 * since)
     pauses = [b - a for a, b in itertools.pairwise(sorted(ts_ms for (ts_ms,) in rows))]
-    missed = round(sum(pauses) / 1000 / INTERVAL) - len(pauses)
+    missed = max(0, round(sum(pauses) / 1000 / INTERVAL) - len(pauses))  # the first poll can be late
     return f"{missed} of {len(pauses)} polls missed, longest pause {max(pauses)} ms"
 
 
