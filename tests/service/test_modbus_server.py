@@ -18,6 +18,7 @@ from meterd.bus.recent import RecentReplies
 from meterd.inputs.problems import ConfigError
 from meterd.modbus import pdu
 from meterd.modbus.pdu import Table
+from meterd.service import modbus_server
 from support.fake_line import FakeSite
 from support.processes import QUICK_COMMITS, Bench, Counting, free_port, wait_for
 from support.sites import bus, meter, signature, site_of, write_config
@@ -210,6 +211,22 @@ def test_exceptions_fresh_replies_and_writes(stack, tmp_path):
         wait_for(lambda: (reply := ask(port, 3, bytes.fromhex("04 0000 0002"))) != b"\x84\x06" and reply) == b"\x84\x0b"
     )
     daemon.stop()
+
+
+def test_a_client_that_has_been_turned_away_takes_no_place(monkeypatch):
+    monkeypatch.setattr(modbus_server, "_PAUSE", 60)
+    port = free_port()
+    settings = site_of(bus() + meter("m", 1) + f'[modbus_server]\nlisten = "127.0.0.1:{port}"').modbus_server
+
+    async def run():
+        server = modbus_server.ModbusServer(settings, relay=None, note=lambda *_: None)
+        await server.start()
+        answer = await asyncio.to_thread(raw, port, b"GET / HTTP/1.1\r\n\r\n")
+        clients = server.clients
+        await server.stop(0.1)
+        return answer, clients
+
+    assert asyncio.run(run()) == (b"", 0)
 
 
 def test_connections_and_frames_are_bounded_and_a_reload_applies_the_allow_list(stack, tmp_path):

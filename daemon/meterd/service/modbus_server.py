@@ -91,7 +91,8 @@ class ModbusServer:
             with contextlib.suppress(OSError, asyncio.IncompleteReadError):  # a TimeoutError is one too
                 while not client.writer.is_closing():
                     await self._exchange(client, reader)
-                    await asyncio.sleep(_PAUSE)
+                    if not client.writer.is_closing():  # or it would keep another client out meanwhile
+                        await asyncio.sleep(_PAUSE)
         finally:
             del self._clients[client]
             client.writer.transport.abort()
