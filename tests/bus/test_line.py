@@ -5,7 +5,7 @@ import random
 import pytest
 
 from meterd.bus.line import Line
-from meterd.bus.outcome import Stray
+from meterd.bus.protocol.outcome import Stray
 from meterd.config.site import Access, Port, SerialSettings
 from meterd.modbus import pdu
 from meterd.modbus.framing import RTU, TCP

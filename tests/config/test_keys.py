@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from meterd import units
-from meterd.bus.planner import plan
+from meterd.bus.schedule.planner import plan
 from meterd.config.formula import FormulaError, parse
 from meterd.inputs.problems import ConfigError
 from meterd.modbus.codecs import TYPES, BadValue, Order, codec_for

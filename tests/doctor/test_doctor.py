@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from meterd.bus import ports
-from meterd.doctor import files as doctor_files
+from meterd.bus.link import ports
+from meterd.doctor import machine as doctor_files
 from meterd.doctor import ports as doctor_ports
 from meterd.doctor.account import Account
 from meterd.doctor.findings import Verdict

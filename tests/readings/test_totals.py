@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import pytest
 
-from meterd.history import buffer, writer
+from meterd.history.write import buffer, writer
 from meterd.inputs.problems import ConfigError
 from support.fake_line import FakeSite
 from support.gateways import Gateway, total

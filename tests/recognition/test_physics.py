@@ -7,7 +7,7 @@ import struct
 
 import pytest
 
-from meterd.cli.doubts import doubts_about
+from meterd.commissioning.plausibility import doubts_about
 from meterd.recognition import physics
 from meterd.recognition.quantities import Measured
 from support.fake_line import finish

@@ -8,11 +8,11 @@ import tomllib
 
 import pytest
 
+from meterd.commissioning.scan_plan import with_settings, without_settings
 from meterd.config.site import SerialSettings
 from meterd.modbus.pdu import Table
 from meterd.recognition.appraisal import appraise, registers_of, replies_for
 from meterd.recognition.cures import blocks_to_read
-from meterd.recognition.itinerary import with_settings, without_settings
 from meterd.recognition.seen import Read, Seen
 from support.processes import METERD, Bench, meterd
 from support.recognising import LINE, catalogue, examined, has_values, simulated

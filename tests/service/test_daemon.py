@@ -304,7 +304,7 @@ time.time = lambda: real() - (0 if clock._timesyncd_has_synced() else 9 * 86400)
 
 
 def test_a_task_that_dies_ends_the_process(stack, tmp_path):
-    env = with_sitecustomize(tmp_path, "from meterd.bus.scheduler import Scheduler\nScheduler.done = None")
+    env = with_sitecustomize(tmp_path, "from meterd.bus.schedule.scheduler import Scheduler\nScheduler.done = None")
     daemon = Bench(stack, tmp_path, ONE).start(env=env)
     assert daemon.process.wait(40) == 1
     assert "internal task failed" in daemon.log

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 from meterd.config.load import load_site
-from meterd.history import clock, disks
+from meterd.history.file import disks
+from meterd.history.write import clock
 from meterd.inputs.problems import ConfigError
 from meterd.service.setup import load_setup
 from support.histories import MIDNIGHT, Ledger

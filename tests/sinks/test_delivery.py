@@ -10,12 +10,12 @@ import tracemalloc
 import pytest
 
 from meterd import Reading, Refused, RetryLater, SinkContext
-from meterd.history import disks
-from meterd.history.outbox import Parcel
-from meterd.sinks.delivery import Delivery
-from meterd.sinks.files import CsvSink, FileOptions
-from meterd.sinks.influxdb import InfluxOptions, InfluxSink
-from meterd.sinks.sqlite import SqliteOptions, SqliteSink
+from meterd.history.file import disks
+from meterd.history.read.outbox import Parcel
+from meterd.sinks.retry import Delivery
+from meterd.sinks.stores.daily_files import CsvSink, FileOptions
+from meterd.sinks.stores.influxdb import InfluxOptions, InfluxSink
+from meterd.sinks.stores.sqlite import SqliteOptions, SqliteSink
 from support.histories import MIDNIGHT
 from support.processes import Bench, Counting, deliver, sql, wait_for, with_sitecustomize
 from support.receivers import HttpReceiver

@@ -6,8 +6,8 @@ import time
 import pytest
 
 from meterd import Reading, SinkContext
-from meterd.sinks.influxdb import InfluxOptions, InfluxSink
-from meterd.sinks.mqtt import MqttOptions, MqttSink
+from meterd.sinks.mqtt.sink import MqttOptions, MqttSink
+from meterd.sinks.stores.influxdb import InfluxOptions, InfluxSink
 from support.processes import Bench, deliver, wait_for
 from support.receivers import StrictBroker
 from support.servers import Mosquitto, VictoriaMetrics

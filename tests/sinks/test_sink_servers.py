@@ -6,7 +6,7 @@ import re
 import pytest
 
 from meterd.model import Reading
-from meterd.sinks.homeassistant import sensor_fields
+from meterd.sinks.mqtt.homeassistant import sensor_fields
 from support.histories import Ledger
 from support.processes import Bench, Counting, wait_for
 from support.servers import InfluxDB, Mosquitto, PostgreSQL

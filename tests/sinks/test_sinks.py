@@ -10,8 +10,8 @@ import pytest
 
 import meterd as package
 from meterd import Reading, SinkContext
-from meterd.sinks.files import CsvSink, FileOptions, JsonlSink
-from meterd.sinks.sqlite import SqliteOptions, SqliteSink
+from meterd.sinks.stores.daily_files import CsvSink, FileOptions, JsonlSink
+from meterd.sinks.stores.sqlite import SqliteOptions, SqliteSink
 from support.histories import DAY, MIDNIGHT
 from support.processes import Bench, Counting, deliver, meterd, sql, wait_for
 from support.receivers import HttpReceiver

@@ -5,9 +5,9 @@ import itertools
 import math
 import random
 
-from meterd.bus.link import LinkDown
-from meterd.bus.listening import Listening
+from meterd.bus.link.base import LinkDown
 from meterd.bus.master import Master
+from meterd.bus.monitor import Listening
 from meterd.model import Event
 from meterd.readings.pipeline import Pipeline
 from meterd.sim.faults import Faults, parse_fault

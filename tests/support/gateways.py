@@ -2,14 +2,14 @@
 
 from decimal import Decimal
 
-from meterd.bus.outcome import Outcome
-from meterd.bus.planner import plan
-from meterd.history import files
-from meterd.history.calendar import Calendar
-from meterd.history.clock import ClockState
-from meterd.history.queries import Selection
-from meterd.history.summaries import summaries
-from meterd.history.times import parse_period
+from meterd.bus.protocol.outcome import Outcome
+from meterd.bus.schedule.planner import plan
+from meterd.history.file import files
+from meterd.history.read.queries import Selection
+from meterd.history.read.summaries import summaries
+from meterd.history.write.clock import ClockState
+from meterd.inputs.calendar import Calendar
+from meterd.inputs.times import parse_period
 from meterd.readings.pipeline import Pipeline
 from meterd.readings.values import encode
 from meterd.service.amending import Amendments

@@ -6,9 +6,9 @@ import math
 import sqlite3
 
 from meterd.config.site import HistorySettings
-from meterd.history.clock import ClockState
-from meterd.history.outbox import Outbox
-from meterd.history.writer import History
+from meterd.history.read.outbox import Outbox
+from meterd.history.write.clock import ClockState
+from meterd.history.write.writer import History
 from meterd.model import Event, Reading
 from meterd.readings.totals.booking import BookedReading, Booking, Past
 from support.processes import sql

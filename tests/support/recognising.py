@@ -2,7 +2,7 @@
 
 import functools
 
-from meterd.bus.planner import Block, spans_of
+from meterd.bus.schedule.planner import Block, spans_of
 from meterd.cli.profiles import loaded
 from meterd.config.site import Point
 from meterd.modbus import pdu

@@ -11,8 +11,8 @@ from urllib.parse import parse_qs, urlencode
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from meterd.history.calendar import Calendar
-from meterd.history.times import parse_time
+from meterd.inputs.calendar import Calendar
+from meterd.inputs.times import parse_time
 from meterd.model import Event
 from support.histories import HOUR, Ledger
 from support.web import HOSTILE, Page

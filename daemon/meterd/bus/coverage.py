@@ -1,6 +1,6 @@
 """Which of a meter's points a read covers whole, when the read is not of our own planning."""
 
-from meterd.bus.planner import Block, Span, cheapest
+from meterd.bus.schedule.planner import Block, Span, cheapest
 from meterd.config.site import Meter, Point
 from meterd.modbus.pdu import Request, with_wide_registers
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import structlog
 
-from meterd.bus.exchange import Exchange, State
-from meterd.bus.link import Link, SettingsRefused
-from meterd.bus.outcome import Notice, Outcome
-from meterd.bus.traffic import Traffic
+from meterd.bus.link.base import Link, SettingsRefused
+from meterd.bus.protocol.exchange import Exchange, State
+from meterd.bus.protocol.outcome import Notice, Outcome
+from meterd.bus.protocol.traffic import Traffic
 from meterd.config.site import Access, Port, SerialSettings
 from meterd.modbus.diagnosis import Cause
 from meterd.modbus.pdu import Request

@@ -15,14 +15,14 @@ import contextlib
 from collections import Counter, deque
 from typing import NamedTuple
 
-from meterd.bus.guests import LONGEST_WAIT, Guest, Guests
-from meterd.bus.health import Health
-from meterd.bus.job import Job, Next
+from meterd.bus.driver import Listener, Station
 from meterd.bus.line import Line
-from meterd.bus.link import Link, LinkDown
-from meterd.bus.outcome import ForeignRequest, Notice, Outcome, Overheard, Stray
-from meterd.bus.scheduler import Scheduler
-from meterd.bus.station import Listener, Station
+from meterd.bus.link.base import Link, LinkDown
+from meterd.bus.protocol.outcome import ForeignRequest, Notice, Outcome, Overheard, Stray
+from meterd.bus.schedule.health import Health
+from meterd.bus.schedule.job import Job, Next
+from meterd.bus.schedule.requests import LONGEST_WAIT, Guest, Guests
+from meterd.bus.schedule.scheduler import Scheduler
 from meterd.config.site import Access, Bus, Meter
 from meterd.modbus.diagnosis import Cause
 from meterd.modbus.pdu import Request

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from meterd.bus.coverage import block_of, covered, register_points
-from meterd.bus.planner import Block, Span, cheapest
+from meterd.bus.schedule.planner import Block, Span, cheapest
 from meterd.config.site import Meter, Point
 from meterd.modbus.pdu import Request
 

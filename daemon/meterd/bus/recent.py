@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from meterd.bus.outcome import Outcome
+from meterd.bus.protocol.outcome import Outcome
 from meterd.modbus.pdu import Request
 
 _MOST_FOR_A_METER = 128

@@ -13,25 +13,25 @@ from meterd.inputs.problems import ConfigError
 from meterd.model import Fault
 
 _MODULES = {
-    "demo": "simulation",
-    "run": "daemon",
+    "demo": "simulate",
+    "run": "run",
     "check": "check",
     "doctor": "doctor",
     "status": "status",
-    "test-alarm": "alarms",
-    "query": "history",
-    "report": "history",
+    "test-alarm": "test_alarm",
+    "query": "query",
+    "report": "query",
     "amend": "amend",
     "rename": "amend",
-    "backup": "history",
+    "backup": "query",
     "scan": "scan",
     "listen": "listen",
-    "read": "commissioning",
-    "ping": "commissioning",
-    "write": "writing",
+    "read": "read",
+    "ping": "read",
+    "write": "write",
     "profiles": "profiles",
-    "import": "importing",
-    "simulate": "simulation",
+    "import": "import_",
+    "simulate": "simulate",
 }
 
 

@@ -11,17 +11,18 @@ from typing import Any
 import click
 
 from meterd.cli.common import Parsed, echo_json, echo_table, json_option, log_options, run_async
-from meterd.cli.past import Place, chosen, history_options, parsed, span, span_options, split_name
+from meterd.cli.history_options import Place, chosen, history_options, parsed, span, span_options, split_name
 from meterd.config.formula import Reference
 from meterd.config.site import HistorySettings
-from meterd.history import files, queries
-from meterd.history.calendar import Calendar
-from meterd.history.clock import Clock
-from meterd.history.formats import FORMAT
-from meterd.history.records import amount_in
-from meterd.history.times import parse_span
+from meterd.history.file import files
+from meterd.history.format.records import amount_in
+from meterd.history.format.versions import FORMAT
+from meterd.history.read import queries
+from meterd.history.write.clock import Clock
+from meterd.inputs.calendar import Calendar
 from meterd.inputs.fields import parse_number
 from meterd.inputs.problems import ConfigError, Problems
+from meterd.inputs.times import parse_span
 from meterd.profiles.library import check_name
 from meterd.readings.derivations import dependents
 from meterd.service import control

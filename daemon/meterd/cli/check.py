@@ -5,11 +5,11 @@ from pathlib import Path
 import click
 
 from meterd.bus.coverage import register_points
-from meterd.bus.planner import TURNAROUND, broken_ties, plan, planned_load
+from meterd.bus.schedule.planner import TURNAROUND, broken_ties, plan, planned_load
 from meterd.cli.common import config_option, echo_table
 from meterd.config.site import Bus, HistorySettings, Meter
 from meterd.doctor.account import Account
-from meterd.doctor.files import unreadable
+from meterd.doctor.machine import unreadable
 from meterd.inputs.durations import show_duration, spell_duration
 from meterd.service.setup import load_setup
 

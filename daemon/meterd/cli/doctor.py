@@ -9,8 +9,8 @@ import click
 from meterd.cli.common import config_option, echo_json, json_option, log_options, run_async
 from meterd.config.load import draft_site
 from meterd.doctor.account import Account
-from meterd.doctor.files import check_access, check_clock, check_history
 from meterd.doctor.findings import Finding, Verdict
+from meterd.doctor.machine import check_access, check_clock, check_history
 from meterd.doctor.ports import check_port
 from meterd.doctor.sinks import check_sink
 from meterd.inputs.problems import Problems

@@ -14,14 +14,14 @@ from typing import Any
 
 import click
 
-from meterd.bus.conversation import Answered, Asked, Conversation, Junk, Remark
-from meterd.bus.link import Link, SettingsRefused
-from meterd.bus.listening import gather
-from meterd.bus.station import link_for
-from meterd.bus.traffic import PIECE_PAUSE
+from meterd.bus.driver import link_for
+from meterd.bus.link.base import Link, SettingsRefused
+from meterd.bus.monitor import gather
+from meterd.bus.protocol.sniffer import Answered, Asked, Conversation, Junk, Remark
+from meterd.bus.protocol.traffic import PIECE_PAUSE
 from meterd.cli.common import DURATION, config_option, run_async
-from meterd.cli.overheard import Survey, in_words
 from meterd.cli.session import choose_bus, line_options
+from meterd.commissioning.survey import Survey, in_words
 from meterd.config.site import Access, Bus, Port, SerialSettings
 from meterd.inputs.problems import ConfigError
 from meterd.modbus.framing import TCP

@@ -10,16 +10,16 @@ import click
 
 from meterd.cli.common import Parsed, config_option, echo_json, json_option, log_options, run_async
 from meterd.cli.profiles import loaded
-from meterd.cli.scan_config import config_to_paste
-from meterd.cli.scanner import Find, Scanner
 from meterd.cli.session import choose_bus, line_options, session
+from meterd.commissioning.scan import Find, Scanner
+from meterd.commissioning.scan_config import config_to_paste
+from meterd.commissioning.scan_plan import Itinerary, Settings, with_settings, without_settings
 from meterd.config.site import Bus, Port
 from meterd.inputs.durations import parse_duration
 from meterd.model import Fault
 from meterd.profiles.library import builtin_names
 from meterd.profiles.profile import PARITIES
 from meterd.recognition.catalogue import Catalogue, Certainty, Recognition
-from meterd.recognition.itinerary import Itinerary, Settings, with_settings, without_settings
 
 _COMMON_BAUDS = (9600, 19200, 2400, 4800, 38400, 57600, 115200, 1200)
 

@@ -11,20 +11,20 @@ from typing import Any
 
 import click
 
+from meterd.bus.driver import link_for
 from meterd.bus.master import Master
-from meterd.bus.outcome import Outcome
-from meterd.bus.planner import Block
-from meterd.bus.station import link_for
+from meterd.bus.protocol.outcome import Outcome
+from meterd.bus.schedule.planner import Block
 from meterd.cli.common import Command, Parsed, run_async
+from meterd.commissioning.operations import Operations
 from meterd.config import SYSTEM_CONFIG
 from meterd.config.load import draft_site
 from meterd.config.schema import parse_port
 from meterd.config.site import Bus, HistorySettings, Port, Site
-from meterd.history.clock import Clock
+from meterd.history.write.clock import Clock
 from meterd.inputs.problems import ConfigError, suggest
 from meterd.modbus.framing import ASCII
 from meterd.service import control
-from meterd.service.operations import Operations
 from meterd.service.recorder import Recorder
 
 Call = Callable[..., Awaitable[Any]]

@@ -8,7 +8,7 @@ import click
 
 from meterd.cli.common import config_option, echo_json, echo_table, json_option, run_async, with_unit
 from meterd.config.load import draft_site
-from meterd.history.records import amount_in
+from meterd.history.format.records import amount_in
 from meterd.inputs.durations import show_duration
 from meterd.model import Fault
 from meterd.service import control

@@ -14,11 +14,11 @@ from typing import Any
 
 from meterd.config import SYSTEM_CONFIG
 from meterd.config.formula import Reference
+from meterd.config.modbus_server import modbus_server
 from meterd.config.parameters import dormant_points, how_to_set, parameter_values, with_constant_scales
 from meterd.config.passwords import with_passwords_checked
 from meterd.config.points import with_points
 from meterd.config.schema import BusTable, HistoryTable, MeterTable, Root, WebTable, is_loopback
-from meterd.config.serving import modbus_server
 from meterd.config.site import Access, Bus, HistorySettings, Meter, SerialSettings, Site, WebSettings, in_polling_order
 from meterd.inputs import tomlfile
 from meterd.inputs.problems import ConfigError, Problems, key_path, suggest

@@ -8,7 +8,7 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
-from meterd.bus import ports
+from meterd.bus.link import ports
 from meterd.config.site import Bus, Endpoint
 from meterd.doctor.account import Account
 from meterd.doctor.findings import Finding, Verdict

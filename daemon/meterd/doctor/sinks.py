@@ -5,8 +5,8 @@ import asyncio
 from meterd.doctor.account import Account
 from meterd.doctor.findings import Finding, Verdict
 from meterd.sinks.base import Sink
-from meterd.sinks.folders import Folder
 from meterd.sinks.registry import SinkSetup
+from meterd.sinks.stores.folder import Folder
 
 _PATIENCE = 20.0
 

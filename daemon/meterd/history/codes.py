@@ -7,8 +7,8 @@ when the first name is stored.
 import sqlite3
 from collections.abc import Mapping
 
-from meterd.history.database import Database
-from meterd.history.queries import Selection
+from meterd.history.file.database import Database
+from meterd.history.read.queries import Selection
 
 Codes = Mapping[tuple[str, str], Mapping[int, str]]  # by meter and point
 

@@ -2,9 +2,9 @@
 
 from itertools import count
 
-from meterd.history.calendar import HOUR_MS
-from meterd.history.database import Database
-from meterd.history.segments import sum_up
+from meterd.history.archive import sum_up
+from meterd.history.file.database import Database
+from meterd.inputs.calendar import HOUR_MS
 
 _MOST_ROWS = 100_000
 # Each merge rewrites a page for every series, so a large site must gather more before that pays.

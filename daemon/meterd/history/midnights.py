@@ -6,9 +6,9 @@ that each rollup belongs to one local day, and days stay exact after the reading
 
 import asyncio
 
-from meterd.history import segments
-from meterd.history.calendar import PERIODS, Calendar
-from meterd.history.database import Database
+from meterd.history import archive
+from meterd.history.file.database import Database
+from meterd.inputs.calendar import PERIODS, Calendar
 
 _SEGMENTS_AT_ONCE = 500
 
@@ -26,7 +26,7 @@ async def set_zone(db: Database, timezone: str) -> None:
 async def cut_at_midnight(db: Database, calendar: Calendar) -> bool:
     """One step of looking over the segments that have not been looked at. Whether there were any."""
     # Rows that are still in `recent` may be filed ahead of later segments, after a correction of the clock.
-    unchecked = await segments.segments_where(
+    unchecked = await archive.segments_where(
         db,
         f"""first_seq >= (SELECT cut_seq FROM site) AND first_seq < coalesce((SELECT min(seq) FROM recent), 1e18)
             ORDER BY first_seq LIMIT {_SEGMENTS_AT_ONCE}""",
@@ -36,7 +36,7 @@ async def cut_at_midnight(db: Database, calendar: Calendar) -> bool:
     async with db.transaction():
         for segment in unchecked:
             if (midnight := calendar.start(segment.last_ms, PERIODS["day"])) > segment.first_ms:
-                await segments.cut(db, segment, midnight)
+                await archive.cut(db, segment, midnight)
                 break
         await db.rows("UPDATE site SET cut_seq = ?", (segment.first_seq + segment.size,))
     return True

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from meterd.importing import home_assistant, telegraf
-from meterd.importing.files import read_text
+from meterd.importing.input_files import read_text
 from meterd.importing.notes import Notes
 from meterd.importing.tables import profile
 from meterd.importing.tables.options import TableOptions

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from meterd.importing import ha_sensors
+from meterd.importing.draft import Link, SiteDraft, device_address, duration
 from meterd.importing.notes import Kind, Notes, Unusable
 from meterd.importing.settings import Missing, Settings, entries_of
-from meterd.importing.site import Link, SiteDraft, device_address, duration
 from meterd.importing.yaml_files import YamlFiles
 
 _READERS = {"sensors": ha_sensors.sensor, "binary_sensors": ha_sensors.binary_sensor}

@@ -9,9 +9,9 @@ import tomlkit
 from tomlkit.exceptions import TOMLKitError
 
 from meterd.importing import telegraf_fields
+from meterd.importing.draft import Link, SiteDraft, device_address, duration
 from meterd.importing.notes import Kind, Notes, Unusable
 from meterd.importing.settings import Missing, Settings, entries_of
-from meterd.importing.site import Link, SiteDraft, device_address, duration
 from meterd.inputs.durations import parse_duration
 from meterd.inputs.problems import ConfigError
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import yaml
 
-from meterd.importing.files import MAX_BYTES, read_text
+from meterd.importing.input_files import MAX_BYTES, read_text
 from meterd.importing.notes import Kind, Notes
 from meterd.importing.settings import Missing
 from meterd.inputs.problems import ConfigError

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from meterd.bus.planner import plan
+from meterd.bus.schedule.planner import plan
 from meterd.config.formula import Reference
 from meterd.config.site import Meter, in_polling_order
 

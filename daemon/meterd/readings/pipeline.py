@@ -6,8 +6,8 @@ read. Then each value goes through `stages` once, and `formulas` works out those
 
 from collections.abc import Callable, Mapping
 
-from meterd.bus.outcome import Outcome
-from meterd.bus.planner import Block
+from meterd.bus.protocol.outcome import Outcome
+from meterd.bus.schedule.planner import Block
 from meterd.config.formula import Reference
 from meterd.config.site import Meter, Point
 from meterd.model import Event, MeterState, PointState, SiteState

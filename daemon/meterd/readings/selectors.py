@@ -3,8 +3,8 @@
 import contextlib
 from collections.abc import Iterator
 
-from meterd.bus.outcome import Outcome
-from meterd.bus.planner import Block
+from meterd.bus.protocol.outcome import Outcome
+from meterd.bus.schedule.planner import Block
 from meterd.config.site import Meter, Point
 from meterd.model import Value
 from meterd.readings.values import Rejected, decode, revealed_order, unit_for_code

@@ -11,8 +11,8 @@ meter's keypad. What must stay true: a value that leaves the way does so by `rej
 
 from collections.abc import Callable, Iterable
 
-from meterd.bus.outcome import Outcome
-from meterd.bus.planner import Block
+from meterd.bus.protocol.outcome import Outcome
+from meterd.bus.schedule.planner import Block
 from meterd.config.formula import Reference
 from meterd.config.site import Meter
 from meterd.model import Event, Reading, Value

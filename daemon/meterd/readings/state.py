@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
-from meterd.bus.outcome import Outcome
-from meterd.bus.planner import Block
+from meterd.bus.protocol.outcome import Outcome
+from meterd.bus.schedule.planner import Block
 from meterd.config.site import Meter, Point
 from meterd.model import Event, Reading, Value
 from meterd.readings.selectors import Selectors

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from meterd import units
-from meterd.bus.outcome import Outcome
-from meterd.bus.planner import Block, Span
+from meterd.bus.protocol.outcome import Outcome
+from meterd.bus.schedule.planner import Block, Span
 from meterd.config.points import with_points
 from meterd.config.site import Meter, Point
 from meterd.inputs.problems import Problems

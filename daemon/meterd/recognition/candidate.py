@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
-from meterd.bus.planner import Block, cheapest, spans_of
+from meterd.bus.schedule.planner import Block, cheapest, spans_of
 from meterd.config.parameters import dormant_points, with_constant_scales
 from meterd.config.site import Access, Meter, Point, SerialSettings
 from meterd.inputs.problems import Problems

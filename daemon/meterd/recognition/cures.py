@@ -14,7 +14,7 @@ from itertools import islice, product
 from typing import Any, NamedTuple
 
 from meterd import units
-from meterd.bus.planner import Block, cheapest
+from meterd.bus.schedule.planner import Block, cheapest
 from meterd.config.site import Meter
 from meterd.modbus.codecs import Order
 from meterd.profiles.point import PointSpec

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from meterd.bus.planner import Block
+from meterd.bus.schedule.planner import Block
 from meterd.config.site import SerialSettings
 from meterd.modbus.pdu import Table
 

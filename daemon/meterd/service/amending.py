@@ -6,10 +6,10 @@ from collections.abc import Awaitable, Callable, Collection
 from typing import Any
 
 from meterd.config.formula import Reference
-from meterd.history import ledger, renaming
-from meterd.history.amendments import Amending, Done
-from meterd.history.database import Database, ask
-from meterd.history.renaming import Name
+from meterd.history.amend import ledger, renaming
+from meterd.history.amend.amendments import Amending, Done
+from meterd.history.amend.renaming import Name
+from meterd.history.file.database import Database, ask
 from meterd.inputs.problems import ConfigError
 from meterd.model import Fault
 from meterd.service.recorder import Recorder

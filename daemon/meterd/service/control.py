@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from meterd.config.site import Site
-from meterd.history import files
+from meterd.history.file import files
 from meterd.inputs.problems import ConfigError
 from meterd.model import Fault
 from meterd.service import signpost

@@ -20,25 +20,25 @@ from typing import Any
 import structlog
 
 import meterd
-from meterd.bus.listening import Listening
+from meterd.bus.driver import Station, link_for
 from meterd.bus.master import Master
-from meterd.bus.outcome import Outcome
-from meterd.bus.planner import Block
-from meterd.bus.station import Station, link_for
+from meterd.bus.monitor import Listening
+from meterd.bus.protocol.outcome import Outcome
+from meterd.bus.schedule.planner import Block
+from meterd.commissioning.operations import Operations
 from meterd.config.site import Bus, Meter
-from meterd.history.clock import Clock
-from meterd.history.recall import Recollection
+from meterd.history.write.clock import Clock
+from meterd.history.write.recall import Recollection
 from meterd.inputs.problems import ConfigError
 from meterd.model import Event, Fault
 from meterd.readings.pipeline import Pipeline
 from meterd.service import signpost, status, systemd
 from meterd.service.amending import Amendments
 from meterd.service.control import ControlServer, socket_path
-from meterd.service.operations import Operations
+from meterd.service.modbus_server.serving import Serving, cure_for_listening
 from meterd.service.recorder import Recorder
-from meterd.service.serving import Serving, cure_for_listening
 from meterd.service.setup import Setup
-from meterd.sinks.courier import Courier
+from meterd.sinks.worker import Courier
 
 # Starts the web page, and returns how to stop it.
 Front = Callable[["Daemon"], Awaitable[Callable[[], Awaitable[None]]]]

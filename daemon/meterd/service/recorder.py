@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import structlog
 
 from meterd.config.site import HistorySettings
-from meterd.history.clock import Clock
-from meterd.history.writer import History
+from meterd.history.write.clock import Clock
+from meterd.history.write.writer import History
 from meterd.modbus.diagnosis import Cause
 from meterd.model import Event, Fault, Reading
 

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import meterd
-from meterd.bus.health import Health
-from meterd.bus.station import Station
+from meterd.bus.driver import Station
+from meterd.bus.schedule.health import Health
 from meterd.config.site import Meter, Site
-from meterd.history import files
-from meterd.history.export import event_json
-from meterd.history.writer import History
+from meterd.history.file import files
+from meterd.history.read.export import event_json
+from meterd.history.write.writer import History
 from meterd.modbus.diagnosis import Cause
 from meterd.model import MeterState, PointState, SiteState, iso_time
-from meterd.sinks.courier import Courier
+from meterd.sinks.worker import Courier
 
 _STATES = {True: "online", False: "offline", None: "starting"}
 

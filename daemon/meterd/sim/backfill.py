@@ -2,11 +2,11 @@
 
 import time
 
-from meterd.bus.outcome import Outcome
-from meterd.bus.planner import plan
+from meterd.bus.protocol.outcome import Outcome
+from meterd.bus.schedule.planner import plan
 from meterd.config.site import Site
-from meterd.history.clock import Clock
-from meterd.history.writer import History
+from meterd.history.write.clock import Clock
+from meterd.history.write.writer import History
 from meterd.model import Event, Reading
 from meterd.readings.pipeline import Pipeline
 from meterd.sim.meter import SimMeter

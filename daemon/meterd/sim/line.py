@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from meterd.bus.planner import plan
+from meterd.bus.schedule.planner import plan
 from meterd.config.site import Access, Bus
 from meterd.modbus.framing import ASCII, RTU, TCP, Frame
 from meterd.modbus.pdu import EXCEPTION_FLAG, ExceptionCode, Function

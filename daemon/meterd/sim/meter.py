@@ -6,7 +6,7 @@ import struct
 from collections import defaultdict
 from decimal import Decimal
 
-from meterd.bus.planner import Span, spans_of
+from meterd.bus.schedule.planner import Span, spans_of
 from meterd.config.site import Meter, Point
 from meterd.modbus.codecs import BadValue, BitField, Float
 from meterd.modbus.pdu import EXCEPTION_FLAG, MAX_REGISTERS, READ_DEVICE_NAMES, ExceptionCode, Function, Table

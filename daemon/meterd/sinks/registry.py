@@ -20,16 +20,16 @@ from meterd.sinks.base import Sink, SinkContext
 
 _ENTRY_POINTS = "meterd.sinks"
 _BUILTIN = {
-    "sqlite": "meterd.sinks.sqlite:SqliteSink",
-    "jsonl": "meterd.sinks.files:JsonlSink",
-    "csv": "meterd.sinks.files:CsvSink",
-    "mqtt": "meterd.sinks.mqtt:MqttSink",
-    "influxdb": "meterd.sinks.influxdb:InfluxSink",
-    "postgres": "meterd.sinks.postgres:PostgresSink",
-    "webhook": "meterd.sinks.webhook:WebhookSink",
-    "email": "meterd.sinks.mail:EmailSink",
-    "ntfy": "meterd.sinks.ntfy:NtfySink",
-    "heartbeat": "meterd.sinks.heartbeat:HeartbeatSink",
+    "sqlite": "meterd.sinks.stores.sqlite:SqliteSink",
+    "jsonl": "meterd.sinks.stores.daily_files:JsonlSink",
+    "csv": "meterd.sinks.stores.daily_files:CsvSink",
+    "mqtt": "meterd.sinks.mqtt.sink:MqttSink",
+    "influxdb": "meterd.sinks.stores.influxdb:InfluxSink",
+    "postgres": "meterd.sinks.stores.postgres:PostgresSink",
+    "webhook": "meterd.sinks.alarms.webhook:WebhookSink",
+    "email": "meterd.sinks.alarms.email:EmailSink",
+    "ntfy": "meterd.sinks.alarms.ntfy:NtfySink",
+    "heartbeat": "meterd.sinks.alarms.heartbeat:HeartbeatSink",
 }
 _SHARED_EXTRAS = {"ntfy": "webhook", "heartbeat": "webhook"}
 

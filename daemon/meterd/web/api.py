@@ -15,10 +15,11 @@ from urllib.parse import quote
 from aiohttp import web
 
 from meterd.config.site import Site
-from meterd.history import charts, comparison, files, queries
-from meterd.history.calendar import DAY_MS, HOUR_MS, Calendar, Period
-from meterd.history.export import READING_COLUMNS, csv_lines, event_json, reading_row
-from meterd.web import parameters, site
+from meterd.history.file import files
+from meterd.history.read import charts, comparison, queries
+from meterd.history.read.export import READING_COLUMNS, csv_lines, event_json, reading_row
+from meterd.inputs.calendar import DAY_MS, HOUR_MS, Calendar, Period
+from meterd.web import page_settings, parameters
 from meterd.web.parameters import BadRequest, whole
 
 _Result = TypeVar("_Result")
@@ -107,7 +108,7 @@ class HistoryApi:
         return await self._answer(lambda db: charts.marks(db, selection, buckets))
 
     async def _site(self, _: web.Request) -> web.Response:
-        return web.json_response(await self._in_thread(partial(site.describe, self._present_site())))
+        return web.json_response(await self._in_thread(partial(page_settings.describe, self._present_site())))
 
     def _report_lines(self, request: web.Request) -> _Rows:
         since, until = parameters.span(request, self._timezone(), always_local=True)

@@ -2,8 +2,8 @@
 
 from aiohttp import web
 
-from meterd.history.calendar import DAY_MS, PERIODS, Calendar
-from meterd.history.times import names_the_calendar, parse_time
+from meterd.inputs.calendar import DAY_MS, PERIODS, Calendar
+from meterd.inputs.times import names_the_calendar, parse_time
 
 _LONGEST_SPAN_MS = 20 * 366 * DAY_MS
 _MOST_POINTS = 4

@@ -1,0 +1,1 @@
+"""Byte pipes with a clock: a serial port and a TCP connection."""

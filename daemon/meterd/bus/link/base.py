@@ -1,0 +1,148 @@
+"""A byte pipe with a clock. Everything above it runs equally on a real port and on simulated time."""
+
+import asyncio
+import os
+import time
+from abc import ABC, abstractmethod
+from typing import Protocol
+
+from meterd.bus.link.timer import Timer
+from meterd.config.site import SerialSettings
+from meterd.model import Fault
+
+_MAX_UNREAD = 4096
+
+
+class LinkDown(Fault):
+    """The link is closed, and must be opened again."""
+
+
+class SettingsRefused(Fault):
+    """The port works, but not with one meter's serial settings."""
+
+
+class Link(Protocol):
+    heard_at: float  # no earlier than the arrival of the last byte received
+    quiet_at: float  # when `receive` last found nothing, there had been nothing up to this time
+
+    def now(self) -> float: ...
+
+    async def open(self) -> None: ...
+
+    async def close(self) -> None: ...
+
+    def configure(self, settings: SerialSettings) -> None: ...
+
+    def send(self, data: bytes) -> None: ...
+
+    async def receive(self, until: float, *, awake_for: float = 0.0) -> bytes:
+        """Bytes as soon as there are any. Empty means none has come so far; it may be before `until`.
+
+        A processor is slow to wake. For the last `awake_for` seconds it does not sleep, but keeps looking.
+        """
+
+    async def sleep_until(self, until: float) -> None:
+        """Waits without listening, open or not. It may end before `until`."""
+
+    def interrupt(self) -> None:
+        """Ends the present wait."""
+
+
+class DescriptorLink(ABC):
+    """What serial ports and sockets share."""
+
+    def __init__(self) -> None:
+        self.heard_at = self.quiet_at = 0.0
+        self._fd = -1
+        self._unread = b""
+        self._failure: str | None = "not open"
+        self._waiter: asyncio.Future[None] | None = None
+        self._timer: Timer | None = None
+
+    now = staticmethod(time.monotonic)
+
+    @abstractmethod
+    def _listen(self, on: bool) -> None: ...
+
+    @abstractmethod
+    def _lost_message(self, reason: str) -> str: ...
+
+    def _opened(self, fd: int) -> None:
+        self._fd, self._unread, self._failure = fd, b"", None
+
+    def _received(self, data: bytes) -> None:
+        self.heard_at = time.monotonic()
+        self._unread = (self._unread + data)[-_MAX_UNREAD:]
+        self.interrupt()
+
+    def _failed(self, reason: str) -> None:
+        self._failure = self._failure or self._lost_message(reason)
+        self.interrupt()
+
+    def _check(self) -> None:
+        if self._failure:
+            raise LinkDown(self._failure)
+
+    def send(self, data: bytes) -> None:
+        # Written here and now: a transport would queue it, and the time of sending would be unknown.
+        self._check()
+        try:
+            if os.write(self._fd, data) < len(data):
+                self._failed("its output is stalled")
+        except OSError as error:
+            self._failed(str(error.strerror))
+        self._check()
+
+    async def receive(self, until: float, *, awake_for: float = 0.0) -> bytes:
+        if not self._unread:
+            self._check()
+            await self._wait(until - awake_for)
+        while not self._unread:
+            self._check()
+            self.quiet_at = time.monotonic()
+            self._read_now()  # the loop may have run the timer ahead of waiting bytes
+            if not until - awake_for <= self.quiet_at < until:
+                break
+        data, self._unread = self._unread, b""
+        return data
+
+    def _read_now(self) -> bool:
+        """False where the read gave nothing although it did not have to wait."""
+        try:
+            data = os.read(self._fd, _MAX_UNREAD)
+        except BlockingIOError:
+            return True
+        except OSError as error:
+            self._failed(str(error.strerror))
+            return False
+        if data:
+            self._received(data)
+        return bool(data)
+
+    async def sleep_until(self, until: float) -> None:
+        if not self._failure:
+            self._listen(False)
+        try:
+            await self._wait(until)
+        finally:
+            if not self._failure:
+                self._listen(True)
+
+    async def _wait(self, until: float) -> None:
+        if until <= time.monotonic():
+            await asyncio.sleep(0)  # so that a line which never waits cannot starve the loop
+            return
+        self._timer = self._timer or Timer(self.interrupt)
+        self._waiter = asyncio.get_running_loop().create_future()
+        self._timer.set(until)
+        await self._waiter
+
+    def interrupt(self) -> None:
+        if self._waiter and not self._waiter.done():
+            self._waiter.set_result(None)
+
+    async def close(self) -> None:
+        self._failure = self._failure or "closed"
+        if self._timer:
+            self._timer.close()
+            self._timer = None

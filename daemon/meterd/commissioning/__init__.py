@@ -1,0 +1,1 @@
+"""What an installer does on a line: finding, reading, checking and setting meters."""

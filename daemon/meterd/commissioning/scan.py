@@ -1,0 +1,176 @@
+"""Goes through a line's addresses, and finds out what each meter is as soon as it answers."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import click
+
+from meterd.cli.session import Call
+from meterd.commissioning.probing import Prober
+from meterd.commissioning.scan_plan import Itinerary, Leg
+from meterd.config.site import Bus, SerialSettings
+from meterd.modbus import pdu
+from meterd.modbus.diagnosis import Cause
+from meterd.modbus.pdu import Function, Table
+from meterd.model import Fault
+from meterd.recognition.catalogue import Catalogue, Certainty, Recognition
+from meterd.recognition.seen import Seen
+
+_GARBLED = (Cause.CRC, Cause.JUNK, Cause.WRONG_LENGTH, Cause.WRONG_FUNCTION)
+# After so many, silence is taken for this meter's way to refuse, and no longer for a lost reply.
+_MOST_SILENCES_RETRIED = 2
+_MOST_NAMES_SHOWN = 6
+
+
+@dataclass(slots=True)
+class Find:
+    """`reply` is the first that came from the address. The scan may be stopped before it `is_examined`."""
+
+    address: int
+    reply: dict[str, Any]
+    seen: Seen
+    is_examined: bool = False
+
+    @property
+    def identity(self) -> str | None:
+        return self.seen.identity or self.seen.device_names or None
+
+    @property
+    def needs_a_quirk(self) -> bool:
+        """Then the reply's detail names the key to set, and no value can be read until it is."""
+        return "`" in self.reply["detail"]
+
+
+def in_words(recognition: Recognition) -> str:
+    shown, more = recognition.profiles[:_MOST_NAMES_SHOWN], len(recognition.profiles) - _MOST_NAMES_SHOWN
+    names = ", ".join(shown) + (f" and {more} more" if more > 0 else "")
+    return {
+        Certainty.SURE: f"{names} fits",
+        Certainty.SEVERAL: f"cannot choose between {names}",
+        Certainty.GUESS: f"cannot tell; it may be {names}",
+        Certainty.UNKNOWN: "no profile fits",
+    }[recognition.certainty]
+
+
+def _tell(text: str) -> None:
+    click.echo(text.ljust(40) if sys.stderr.isatty() else text, err=True)  # it may overwrite the progress line
+
+
+def _text_of(data: bytes) -> str:
+    return " ".join("".join(chr(byte) for byte in data if 32 <= byte < 127).split())
+
+
+class Scanner:
+    def __init__(self, catalogue: Catalogue, bus: Bus, timeout: float, thorough: bool) -> None:
+        self._catalogue, self._bus, self._timeout, self._thorough = catalogue, bus, timeout, thorough
+        self._patience = catalogue.patience(Seen())._replace(timeout=0.0)
+        self.found: dict[int, Find] = {}
+        self._garbled: dict[int, str] = {}
+        self._silent: set[int] = set()
+        self._refused_settings: list[dict[str, Any]] = []
+        self._fruitful_settings: list[dict[str, Any]] = []
+        self._echo = False
+
+    def recognition(self, find: Find) -> Recognition:
+        recognition = self._catalogue.recognise(find.seen)
+        is_premature = recognition.profiles and not find.is_examined
+        return recognition._replace(certainty=Certainty.GUESS) if is_premature else recognition
+
+    async def follow(self, call: Call, itinerary: Itinerary) -> None:
+        for leg in itinerary.likely:
+            await self._sweep(call, leg)
+        if any(leg.addresses for leg in itinerary.remaining):
+            _tell(f"The likely addresses are done, with {len(self.found)} found. Ctrl-C stops here and keeps them.")
+        for leg in sorted(itinerary.remaining, key=lambda leg: leg.settings not in self._fruitful_settings):
+            await self._sweep(call, leg)
+
+    async def _sweep(self, call: Call, leg: Leg) -> None:
+        addresses = [address for address in leg.addresses if address not in self.found]
+        if not addresses or leg.settings in self._refused_settings:
+            return
+        settings = self._bus.serial._replace(**leg.settings) if leg.settings else "the line's settings"
+        function = ", with function 4" if leg.table is Table.INPUT else ""
+        _tell(f"Scanning {len(addresses)} addresses at {settings}{function}")
+        for count, address in enumerate(addresses, 1):
+            if sys.stderr.isatty():
+                click.echo(f"  address {address} ({count} of {len(addresses)})\r", nl=False, err=True)
+            elif count % 25 == 0:
+                _tell(f"  {count} of {len(addresses)} tried")
+            prober = Prober(call, self._bus.name, address, leg.settings, self._timeout)
+            reply = await self._knock(prober, leg.table)
+            if reply["cause"] == Cause.PORT:
+                _tell(f"  skipped: {reply['detail']}")
+                self._refused_settings.append(leg.settings)
+                return
+            if not reply["answered"] and leg.table is Table.HOLDING and (self._thorough or reply["cause"] in _GARBLED):
+                again = await self._knock(prober, Table.INPUT)
+                reply = again if again["answered"] or again["cause"] in _GARBLED else reply
+            # A sound frame of another length is a meter too, with its own idea of a register.
+            if reply["answered"] or reply["is_a_frame"]:
+                self._fruitful_settings.append(leg.settings)
+                await self._examine(prober, reply)
+            elif reply["cause"] in _GARBLED:
+                self._garbled[address] = reply["detail"]
+            else:
+                self._silent.add(address)
+
+    async def _knock(self, prober: Prober, table: Table) -> Any:
+        reply = await prober.ask(self._patience, read=[table, 0, 2])
+        if reply["cause"] == Cause.LINE_BUSY:
+            raise Fault(reply["detail"])
+        self._echo |= reply["echo"]
+        return reply
+
+    async def _examine(self, prober: Prober, reply: dict[str, Any]) -> None:
+        seen = Seen(serial=reply["serial"] and SerialSettings(**reply["serial"]))
+        find = self.found[prober.address] = Find(prober.address, reply, seen)
+        _tell(f"  found address {find.address}" + (f": {seen.serial}" if seen.serial else ""))
+        await self._ask_its_name(prober, seen)
+        if not (find.needs_a_quirk or reply["answered_twice"]):  # else no value could be read, or trusted
+            await self._question(prober, seen)
+        find.is_examined = True
+        says = f'it says "{find.identity}"; ' if find.identity else ""
+        verdict = reply["detail"] if find.needs_a_quirk else in_words(self.recognition(find))
+        _tell(f"  address {find.address}: {says}{verdict}")
+
+    async def _question(self, prober: Prober, seen: Seen) -> None:
+        silences = 0
+        while read := self._catalogue.next_read(seen):
+            tries = 2 if silences < _MOST_SILENCES_RETRIED else 1
+            data, is_definite = await prober.read(read, self._catalogue.patience(seen), tries)
+            silences += not is_definite
+            seen.add(read, data)
+
+    async def _ask_its_name(self, prober: Prober, seen: Seen) -> None:
+        patience = self._catalogue.patience(seen)
+        reply = await prober.ask(patience, function=Function.IDENTIFY)
+        seen.identity = _text_of(bytes.fromhex(reply["data"] or ""))
+        reply = await prober.ask(patience, function=pdu.READ_DEVICE_NAMES[0])
+        seen.device_names = _text_of(b" ".join(pdu.parse_device_names(bytes.fromhex(reply["data"] or ""))))
+
+    def suspicions(self) -> list[str]:
+        cure = "Unplug one, give it another address, and scan again."
+        notes = [
+            f"Address {address} answered twice: probably two meters share it. {cure}"
+            for address, find in self.found.items()
+            if find.reply["answered_twice"]
+        ]
+        garbled = {address: detail for address, detail in self._garbled.items() if address not in self.found}
+        if garbled and (self.found or len(self._silent - garbled.keys()) >= len(garbled)):
+            notes += [
+                f"Address {address}: {detail}. Two meters may share this address, or one has another baud rate or "
+                f"parity. {cure}"
+                for address, detail in garbled.items()
+            ]
+        elif garbled:
+            notes.append(
+                "Only garbage was heard. Suspect the baud rate or parity (try --baud all --parity all), swapped A and "
+                "B wires, missing bias resistors, two meters on one address, or a second master."
+            )
+        if not self.found and not garbled:
+            heard = "Only the adapter's echo of our own requests was heard" if self._echo else "Nothing answered"
+            notes.append(
+                f"{heard}. Check the meters' power and the A and B wires, then try --baud all --parity all --thorough."
+            )
+        return notes

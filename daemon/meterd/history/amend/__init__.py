@@ -1,0 +1,1 @@
+"""Changes to the past, and the ledger that records them."""

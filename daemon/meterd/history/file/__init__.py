@@ -1,0 +1,1 @@
+"""The file on its disk, and the one connection that writes it."""

@@ -1,0 +1,138 @@
+"""The one writing connection."""
+
+import asyncio
+import contextlib
+import json
+import sqlite3
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import aiosqlite
+
+from meterd.history.file import files
+from meterd.history.format import versions
+from meterd.model import Value
+
+_Answer = TypeVar("_Answer")
+_Parameters = Sequence[Any] | Mapping[str, Any]
+_SETTINGS = """
+    PRAGMA synchronous = FULL;  -- NORMAL could lose half an hour to a power cut
+    PRAGMA page_size = 2048;  -- a commit touches few rows in several places; smaller pages write less
+    PRAGMA secure_delete = OFF;
+    PRAGMA temp_store = MEMORY;
+    PRAGMA cache_size = -500;
+    PRAGMA wal_autocheckpoint = 2000;
+    PRAGMA journal_size_limit = 8000000;
+"""
+
+NEXT_SEQ = """
+    SELECT max(
+        coalesce((SELECT max(seq) + 1 FROM recent), 0),
+        coalesce((SELECT first_seq + count FROM segments ORDER BY first_seq DESC LIMIT 1), 0),
+        (SELECT seq FROM pruned))
+"""
+NEXT_EVENT = "SELECT coalesce(max(id), 0) + 1 FROM log"
+
+
+def storable(value: Value | None) -> Value | None:
+    """SQLite's integers end at 2**63; a larger count stays exact as its digits."""
+    return str(value) if isinstance(value, int) and not -(2**63) <= value < 2**63 else value
+
+
+def _hide(*fields: Value | None) -> bytes:
+    return json.dumps(fields).encode()
+
+
+def _unhide(blob: bytes, index: int) -> Any:
+    return json.loads(blob)[index]
+
+
+async def ask(path: Path, question: Callable[[sqlite3.Connection], _Answer]) -> _Answer:
+    """Reads in a thread. It sees what has been committed, and nothing of a transaction in progress."""
+
+    def read() -> _Answer:
+        with files.reading(path) as db:
+            return question(db)
+
+    return await asyncio.to_thread(read)
+
+
+class Database:
+    def __init__(self, connection: aiosqlite.Connection, path: Path) -> None:
+        self._connection, self.path = connection, path
+        self._inode = path.stat().st_ino
+        self.is_new = self.is_old = False
+
+    @classmethod
+    async def open(cls, path: Path) -> "Database":
+        """The caller holds the lock."""
+        files.inspect(path)
+        files.create(path)
+        database = cls(await aiosqlite.connect(path, isolation_level=None, timeout=1.0), path)
+        try:
+            await database._prepare()
+        except BaseException:
+            await database._connection.close()  # its thread would keep the process alive
+            raise
+        return database
+
+    async def _prepare(self) -> None:
+        await self._connection.executescript(f"{_SETTINGS} PRAGMA journal_mode = WAL;")
+        await self._connection.create_function("hide", 3, _hide, deterministic=True)
+        await self._connection.create_function("unhide", 2, _unhide, deterministic=True)
+        self.is_new = await self.value("PRAGMA application_id") != versions.APPLICATION_ID
+        if self.is_new:
+            await self._connection.executescript(f"BEGIN IMMEDIATE; {versions.creation()} COMMIT;")
+        self.is_old = await self.value("PRAGMA user_version") < versions.FORMAT
+        await self.rows("CREATE TEMP TABLE work (seq INTEGER PRIMARY KEY, series, ts_ms, value, used)")
+
+    @property
+    def was_moved(self) -> bool:
+        """Writes to a file that has been deleted or replaced would succeed, and be lost."""
+        try:
+            return self.path.stat().st_ino != self._inode
+        except FileNotFoundError:
+            return True
+
+    async def rows(self, sql: str, parameters: _Parameters = ()) -> list[Any]:
+        return list(await self._connection.execute_fetchall(sql, parameters))
+
+    async def value(self, sql: str, parameters: _Parameters = ()) -> Any:
+        """The first column of the first row, or None."""
+        rows = await self.rows(sql, parameters)
+        return rows[0][0] if rows else None
+
+    async def many(self, sql: str, rows: Iterable[_Parameters]) -> None:
+        await (await self._connection.executemany(sql, rows)).close()
+
+    @contextlib.asynccontextmanager
+    async def transaction(self, script: str = "") -> AsyncIterator[None]:
+        """It begins with `script`, since a script that ran later would commit what came before it."""
+        try:
+            await (
+                self._connection.executescript(f"BEGIN IMMEDIATE; {script}") if script else self.rows("BEGIN IMMEDIATE")
+            )
+            yield
+            await self._connection.commit()
+        except BaseException:
+            with contextlib.suppress(sqlite3.Error):
+                await self._connection.rollback()
+            raise
+
+    async def close(self) -> None:
+        """Leaves the -wal and -shm files, which a reader who cannot write in the folder needs.
+
+        SQLite removes them when the last connection closes, unless that one is read-only.
+        """
+        keeper = None
+        try:
+            with contextlib.suppress(sqlite3.Error):
+                if not self.was_moved:
+                    await self.rows("PRAGMA wal_checkpoint(TRUNCATE)")
+                    keeper = sqlite3.connect(files.read_only_uri(self.path), uri=True, timeout=1.0)
+                    keeper.execute("PRAGMA user_version").fetchall()
+        finally:
+            await self._connection.close()
+            if keeper:
+                keeper.close()

@@ -1,0 +1,131 @@
+"""The history's files on disk: whose they are, who may write them, and how to read them."""
+
+import contextlib
+import fcntl
+import os
+import sqlite3
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from pathlib import Path
+
+from meterd.history.format.versions import APPLICATION_ID, FORMAT, read_as_current
+from meterd.model import Fault
+
+
+class Unusable(Fault):
+    """The file must be left as it is; trying again will not help."""
+
+
+def beside(path: Path, suffix: str) -> Path:
+    return path.with_name(path.name + suffix)
+
+
+def size(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return 0
+
+
+def read_only_uri(path: Path) -> str:
+    return f"{path.absolute().as_uri()}?mode=ro"
+
+
+def result_code(error: BaseException) -> int:
+    return int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
+
+
+def is_corruption(error: BaseException) -> bool:
+    return result_code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def check_format(db: sqlite3.Connection, path: Path) -> int:
+    """The history's format, or 0 for an empty database; anything else is Unusable."""
+    application, version = (db.execute(f"PRAGMA {name}").fetchone()[0] for name in ("application_id", "user_version"))
+    if application == APPLICATION_ID and version > FORMAT:
+        raise Unusable(
+            f"{path} is in format {version}, from a newer meterd; this one knows format {FORMAT}. "
+            "Upgrade meterd, or choose another history.path"
+        )
+    if application != APPLICATION_ID and (application or db.execute("SELECT 1 FROM sqlite_master").fetchone()):
+        raise Unusable(f"{path} is another program's database and was left untouched; choose another history.path")
+    return int(version) if application == APPLICATION_ID else 0
+
+
+def inspect(path: Path) -> None:
+    """Raises Unusable for a file that is not ours to write, leaving no trace beside it."""
+    if path.exists() and path.stat().st_size:
+        uri = read_only_uri(path) + ("" if beside(path, "-wal").exists() else "&immutable=1")
+        with contextlib.closing(sqlite3.connect(uri, uri=True)) as db:
+            check_format(db, path)
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[sqlite3.Connection]:
+    """A read-only connection; every failure becomes a Fault whose cause is the original error."""
+    if not os.path.exists(path):
+        raise Fault(f"there is no history at {path}; has the daemon run with this config, and may you read there?")
+    try:
+        with contextlib.closing(sqlite3.connect(read_only_uri(path), uri=True, isolation_level=None)) as db:
+            if not (version := check_format(db, path)):
+                raise Fault(f"{path} holds no history yet")
+            if version < FORMAT:
+                read_as_current(db)
+            yield db
+    except sqlite3.Error as error:
+        raise Fault(f"{path} cannot be read: {error}") from error
+
+
+def create(path: Path, mode: int = 0o644) -> None:
+    """Under sudo, a new file goes to the folder's owner, or the service could not write it afterwards."""
+    with contextlib.suppress(FileExistsError):
+        os.close(os.open(path, os.O_CREAT | os.O_EXCL, mode))
+        if os.geteuid() == 0:
+            folder = path.parent.stat()
+            with contextlib.suppress(OSError):
+                os.chown(path, folder.st_uid, folder.st_gid)
+
+
+def lock(path: Path) -> int:
+    """Takes the right to write; closing the descriptor gives it up.
+
+    The lock is on a file of its own: closing any descriptor of the database would drop SQLite's locks.
+    """
+    path.parent.mkdir(parents=True, exist_ok=True)
+    create(beside(path, ".lock"), 0o640)
+    fd = os.open(beside(path, ".lock"), os.O_RDONLY)
+    try:
+        fcntl.flock(fd, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        os.close(fd)
+        raise Unusable(f"another meterd is already writing {path}; stop it, or choose another history.path") from None
+    return fd
+
+
+def set_aside(path: Path) -> Path:
+    aside = beside(path, f".corrupt-{datetime.now(UTC):%Y%m%dT%H%M%S}")
+    while aside.exists():
+        aside = beside(aside, "+")
+    for suffix in ("-wal", "-shm", ""):
+        with contextlib.suppress(FileNotFoundError):
+            beside(path, suffix).rename(beside(aside, suffix))
+    return aside
+
+
+def backup(path: Path, target: Path) -> None:
+    """A consistent, compact copy, which appears only once it is whole."""
+    if target.exists():
+        raise Fault(f"{target} exists already; choose another name")
+    partial = beside(target, f".partial-{os.getpid()}")
+    try:
+        with reading(path) as db:
+            try:
+                db.execute("VACUUM INTO ?", (str(partial.absolute()),))
+            except sqlite3.OperationalError as error:
+                raise Fault(f"{target} cannot be written; is there room, and may you write there? ({error})") from None
+        with partial.open("rb") as copy:
+            os.fsync(copy.fileno())
+        partial.rename(target)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()

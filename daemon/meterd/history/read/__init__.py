@@ -1,0 +1,1 @@
+"""Questions to the history. Nothing here writes."""

@@ -1,0 +1,74 @@
+"""Questions to the history, for the command line and the page. They block, and use little memory."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from typing import Any, NamedTuple
+
+from meterd.history.format.records import AMENDMENT_COLUMNS, DOUBT_COLUMNS, EVENT_COLUMNS, Amendment, Doubt
+from meterd.inputs.calendar import END_OF_TIME_MS, HOUR_MS
+from meterd.model import Event, Reading
+
+_MOST_ROWS_AT_ONCE = 4000
+
+
+class Selection(NamedTuple):
+    """Empty `meters` or `points` mean all. `until_ms` is not included."""
+
+    meters: Sequence[str] = ()
+    points: Sequence[str] = ()
+    since_ms: int = 0
+    until_ms: int = END_OF_TIME_MS
+    pairs: Sequence[tuple[str, str]] = ()  # of meter and point; if there are any, only those
+
+    def where(self) -> tuple[str, list[str]]:
+        tests = [
+            f"{column} IN ({', '.join('?' * len(names))})"
+            for column, names in (("meter", self.meters), ("point", self.points))
+            if names
+        ]
+        if self.pairs:
+            tests.append(f"({' OR '.join(['(meter = ? AND point = ?)'] * len(self.pairs))})")
+        return " AND ".join(tests) or "1", [*self.meters, *self.points, *chain(*self.pairs)]
+
+
+def known_points(db: sqlite3.Connection) -> list[tuple[str, str]]:
+    return db.execute("SELECT DISTINCT meter, point FROM series").fetchall()
+
+
+def _in_time_order(db: sqlite3.Connection, select: str, selection: Selection) -> Iterator[Any]:
+    """Fetched in windows of time that adapt to the data: no large sort, and no long read to hold up the WAL."""
+    where, names = selection.where()
+    sql = f"{select} WHERE {where} AND ts_ms >= ? AND ts_ms < ? LIMIT ?"
+    start, width = selection.since_ms, HOUR_MS
+    while start < selection.until_ms:
+        end = min(start + width, selection.until_ms)
+        rows = db.execute(sql, (*names, start, end, _MOST_ROWS_AT_ONCE if width > 1 else -1)).fetchall()
+        if len(rows) == _MOST_ROWS_AT_ONCE and width > 1:
+            width = max(1, (end - start) // 4)
+            continue
+        rows.sort(key=lambda row: row[:3])
+        yield from rows
+        start, width = end, width * (2 if len(rows) < _MOST_ROWS_AT_ONCE // 3 else 1)
+
+
+def readings(db: sqlite3.Connection, selection: Selection) -> Iterator[Reading]:
+    rows = _in_time_order(db, "SELECT ts_ms, meter, point, value, unit FROM readings", selection)
+    return (Reading(*row) for row in rows)
+
+
+def open_doubts(db: sqlite3.Connection, selection: Selection) -> list[Doubt]:
+    where, names = selection.where()
+    sql = f"SELECT {DOUBT_COLUMNS} FROM doubts WHERE settled_by IS NULL AND {where} AND ts_ms >= ? AND ts_ms < ?"
+    return [Doubt(*row) for row in db.execute(sql, (*names, selection.since_ms, selection.until_ms))]
+
+
+def amendments(db: sqlite3.Connection, limit: int) -> list[Amendment]:
+    """The newest, oldest first."""
+    rows = db.execute(f"SELECT {AMENDMENT_COLUMNS} FROM amendments ORDER BY id DESC LIMIT ?", (limit,)).fetchall()
+    return [Amendment(*row) for row in reversed(rows)]
+
+
+def recent_events(db: sqlite3.Connection, limit: int) -> list[Event]:
+    """The newest first."""
+    return [Event(*row) for row in db.execute(f"SELECT {EVENT_COLUMNS} FROM log ORDER BY id DESC LIMIT ?", (limit,))]

@@ -1,0 +1,99 @@
+"""What each total counted in each of the site's periods."""
+
+import sqlite3
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from meterd.history.read.queries import Selection
+from meterd.history.read.summaries import Name, Summary, summaries
+from meterd.inputs.calendar import HOUR_MS, PERIODS, Calendar
+from meterd.model import Value
+
+_LABEL_LENGTHS = {"year": len("2026"), "month": len("2026-01")}
+_OF_THE_POINT = "meter = :meter AND point = :point AND unit = :unit"
+_LAST_BEFORE = f"""
+    SELECT last FROM (
+        SELECT last_ms, last FROM series CROSS JOIN rollups ON series = id AND hour_ms = (
+            SELECT hour_ms FROM rollups WHERE series = id AND hour_ms < :since AND last_ms < :since
+            ORDER BY hour_ms DESC LIMIT 1) AND last_ms < :since
+        WHERE {_OF_THE_POINT}
+        UNION ALL
+        SELECT ts_ms, value FROM readings WHERE {_OF_THE_POINT} AND ts_ms >= :since - {HOUR_MS} AND ts_ms < :since)
+    ORDER BY last_ms DESC LIMIT 1
+"""
+_FIRST_HOUR = f"""
+    SELECT min(ts_ms) / {HOUR_MS} * {HOUR_MS} FROM (
+        SELECT (SELECT min(hour_ms) FROM rollups WHERE series = id) AS ts_ms FROM series WHERE {_OF_THE_POINT}
+        UNION ALL
+        SELECT ts_ms FROM series JOIN recent ON +series = id WHERE {_OF_THE_POINT} AND value < x'')
+"""
+# Once the readings have expired, the lowest of their hour stands for the first.
+_FIRST = f"""
+    SELECT value FROM (
+        SELECT ts_ms, value FROM readings WHERE {_OF_THE_POINT} AND ts_ms >= :hour AND ts_ms < :hour + {HOUR_MS}
+        UNION ALL
+        SELECT hour_ms + {HOUR_MS}, min FROM series CROSS JOIN rollups ON series = id AND hour_ms = :hour
+        WHERE {_OF_THE_POINT})
+    ORDER BY ts_ms LIMIT 1
+"""
+
+
+class Line(NamedTuple):
+    """`opening` is the last reading before the period, or else its first. `coverage` is in per cent."""
+
+    period: str
+    meter: str
+    point: str
+    unit: str
+    opening: Value | None
+    closing: Value | None
+    consumption: float
+    doubtful: float
+    coverage: float
+    ts_ms: int
+    until_ms: int
+
+
+def report_lines(db: sqlite3.Connection, selection: Selection, by: str, calendar: Calendar) -> Iterator[Line]:
+    """`by` is one of PERIODS. A period in which a total was never read has a line too, if one with readings follows."""
+    period, closings = PERIODS[by], dict[Name, Value | None]()
+    start, present = None, dict[Name, Summary]()
+
+    def lines(since_ms: int) -> Iterator[Line]:
+        until_ms = calendar.end(since_ms, period)
+        label = calendar.local(since_ms).date().isoformat()[: _LABEL_LENGTHS.get(by)]
+        hours = (until_ms - 1) // HOUR_MS - since_ms // HOUR_MS + 1
+        for name in sorted(closings.keys() | present.keys()):
+            summary = present.get(name) or Summary(since_ms, until_ms, *name)
+            if (opening := closings.get(name)) is None:
+                opening = _opening(db, summary)
+            closings[name] = opening if summary.last is None else summary.last
+            coverage = 100.0 if summary.hours >= hours else round(100 * summary.hours / hours, 1)
+            figures = (summary.consumption or 0.0, summary.doubtful and round(summary.doubtful, 6), coverage)
+            if name in present or last_read_ms.get(name, -1) >= until_ms:
+                yield Line(label, *name, opening, closings[name], *figures, since_ms, until_ms)
+
+    last_read_ms = _last_read(db)
+    for summary in summaries(db, selection, period, calendar, totals_only=True):
+        while start is not None and start < summary.ts_ms:
+            yield from lines(start)
+            start, present = calendar.end(start, period), {}
+        start = summary.ts_ms
+        present[Name(summary.meter, summary.point, summary.unit)] = summary
+    if start is not None:
+        yield from lines(start)
+
+
+def _last_read(db: sqlite3.Connection) -> dict[Name, int]:
+    return {Name(*name): ts_ms for ts_ms, *name in db.execute("SELECT ts_ms, meter, point, unit FROM latest")}
+
+
+def _opening(db: sqlite3.Connection, summary: Summary) -> Value | None:
+    parameters: dict[str, object] = {"meter": summary.meter, "point": summary.point, "unit": summary.unit}
+    parameters["since"] = summary.ts_ms
+    row = db.execute(_LAST_BEFORE, parameters).fetchone()
+    if row is None and summary.last is not None:
+        parameters["hour"] = db.execute(_FIRST_HOUR, parameters).fetchone()[0]
+        row = db.execute(_FIRST, parameters).fetchone()
+    opening: Value | None = row[0] if row else None
+    return opening

@@ -1,0 +1,126 @@
+"""What waits to be committed: bounded, and kept in a side file if the daemon must stop before it can be."""
+
+import json
+import os
+from collections import deque
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from meterd.history.write.clock import ClockState
+from meterd.history.write.store import Batch
+from meterd.model import Event, Reading
+from meterd.readings.totals.booking import BookedReading, Booking
+
+MOST_READINGS = 250_000  # about 30 MiB
+_MOST_EVENTS = 20_000
+_BATCH_SIZE = 5000
+
+
+def _what_totals_need(readings: list[Reading]) -> list[Reading]:
+    """Each total's jumps and the readings before them, and its last, which take on the consumption of the rest."""
+    kept: list[BookedReading] = []
+    ordinary: dict[tuple[str, str], BookedReading] = {}
+    for reading in readings:
+        if isinstance(reading, BookedReading):
+            booking, earlier = reading.booking, ordinary.pop((reading.meter, reading.point), None)
+            if booking.jump is not None or booking.accepts is not None:
+                kept += [earlier, reading] if earlier else [reading]
+                continue
+            if earlier:
+                booking = Booking(earlier.booking.used + booking.used, booking.memory or earlier.booking.memory)
+            ordinary[reading.meter, reading.point] = BookedReading.of(reading, booking)
+    return [*kept, *ordinary.values()]
+
+
+def _loaded(fields: list[Any]) -> Reading:
+    reading, booking = Reading(*fields[: len(Reading._fields)]), fields[len(Reading._fields) :]
+    return BookedReading.of(reading, Booking(*booking[0])) if booking else reading
+
+
+class Buffer:
+    def __init__(self) -> None:
+        self._batches: deque[Batch] = deque()
+        self._open: Batch | None = None
+        self.readings = self._events = 0
+        self.dropped_readings = self.dropped_events = 0
+        self._reported = (0, 0)
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return iter(self._batches)
+
+    def add_reading(self, reading: Reading, clock: ClockState) -> None:
+        self._batch_for(clock).readings.append(reading)
+        self.readings += 1
+        if self.readings > MOST_READINGS:
+            self._drop_oldest()
+
+    def _drop_oldest(self) -> None:
+        # The first batch may be in the writer's hands; of the others, the oldest goes.
+        victim, heir = [batch for batch in list(self._batches)[1:] if batch.readings][:2]
+        kept = _what_totals_need(victim.readings)
+        if len(kept) == len(victim.readings):  # hardly possible, but memory must stay bounded
+            kept = []
+        self.readings -= len(victim.readings) - len(kept)
+        self.dropped_readings += len(victim.readings) - len(kept)
+        victim.readings, heir.readings = [], kept + heir.readings
+        if not victim.events:
+            self._batches = deque(batch for batch in self._batches if batch is not victim)
+
+    def alarms(self) -> tuple[Event, ...]:
+        return tuple(event for batch in self._batches for event in batch.events if event.is_alarm)
+
+    def take_drops(self) -> tuple[int, int]:
+        """How many readings and events have been dropped since the last call."""
+        before, self._reported = self._reported, (self.dropped_readings, self.dropped_events)
+        return self.dropped_readings - before[0], self.dropped_events - before[1]
+
+    def add_event(self, event: Event, clock: ClockState) -> None:
+        if self._events >= (2 * _MOST_EVENTS if event.is_alarm else _MOST_EVENTS):
+            self.dropped_events += 1
+        else:
+            self._batch_for(clock).events.append(event)
+            self._events += 1
+
+    def _batch_for(self, clock: ClockState) -> Batch:
+        if self._open is None or self._open.clock is not clock or len(self._open.readings) >= _BATCH_SIZE:
+            self._open = Batch(clock)
+            self._batches.append(self._open)
+        return self._open
+
+    def oldest(self) -> Batch:
+        """Nothing more is added to it."""
+        if self._batches[0] is self._open:
+            self._open = None
+        return self._batches[0]
+
+    def remove_oldest(self) -> None:
+        batch = self._batches.popleft()
+        self.readings -= len(batch.readings)
+        self._events -= len(batch.events)
+
+    def save(self, path: Path) -> None:
+        partial = path.with_name(path.name + ".partial")
+        try:
+            with partial.open("w", encoding="utf-8") as file:
+                for batch in self._batches:
+                    readings = [(*r, r.booking) if isinstance(r, BookedReading) else r for r in batch.readings]
+                    file.write(json.dumps([batch.clock, readings, batch.events]) + "\n")
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def load(self, path: Path) -> None:
+        """Before anything is added. ValueError or TypeError at a damaged line, with those before it loaded."""
+        with path.open(encoding="utf-8") as file:
+            for line in file:
+                clock, readings, events = json.loads(line)
+                batch = Batch(ClockState(*clock), list(map(_loaded, readings)), [Event(*e) for e in events], True)
+                self._batches.append(batch)
+                self.readings += len(readings)
+                self._events += len(events)

@@ -1,0 +1,40 @@
+"""Brings a format 1 file up to date. It is one transaction, so a kill or a full disk leaves the file as it was."""
+
+import sqlite3
+import time
+
+import structlog
+
+from meterd.history.amend import ledger
+from meterd.history.file.database import Database, ask
+from meterd.history.format import versions
+from meterd.history.format.audit import audit
+from meterd.history.format.records import Doubt, amount_in
+from meterd.model import Fault, iso_time
+
+_log = structlog.get_logger()
+
+
+async def migrate(db: Database) -> None:
+    try:
+        findings = await ask(db.path, audit)
+    except Fault as fault:
+        raise fault.__cause__ or sqlite3.OperationalError(str(fault)) from None
+    async with db.transaction(versions.migration()):
+        doubts = [doubt._replace(id=await ledger.add_doubt(db, doubt)) for doubt in findings.doubts]
+        await db.many("INSERT INTO memories VALUES (?, ?, ?)", findings.memories)
+        now_ms = round(1000 * time.time())
+        events = [(now_ms, "migrated", f"the history is now in format {versions.FORMAT}", None, None, None)] + [
+            (now_ms, "counter_suspect", _describe(doubt), doubt.meter, doubt.point, doubt.amount) for doubt in doubts
+        ]
+        await db.many("INSERT INTO log VALUES (NULL, ?, ?, ?, ?, ?, ?)", events)
+    db.is_old = False
+    for _, kind, detail, meter, point, _ in events:
+        (_log.warning if meter else _log.info)(kind, detail=detail, meter=meter or "", point=point or "")
+
+
+def _describe(doubt: Doubt) -> str:
+    return (
+        f"{amount_in(doubt.amount, doubt.unit)} that was booked at {iso_time(doubt.ts_ms)} looks false: "
+        f"{doubt.detail}. `meterd amend dismiss {doubt.id}` takes it off"
+    )

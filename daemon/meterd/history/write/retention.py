@@ -1,0 +1,110 @@
+"""Deletes the oldest history, one segment at a time, when it is too old or takes too much room."""
+
+import shutil
+from collections.abc import Callable
+from typing import NamedTuple
+
+from meterd.config.site import HistorySettings
+from meterd.history import archive
+from meterd.history.file.database import Database
+from meterd.inputs.calendar import HOUR_MS
+from meterd.model import iso_time
+
+_DISK_RESERVE = 256_000_000
+_HEADROOM = 16_000_000
+_BYTES_PER_ROLLUP, _BYTES_PER_EVENT = 70, 150
+
+
+class _Pruned(NamedTuple):
+    """`readings` is 0 where it was summaries and events that went."""
+
+    reason: str
+    until_ms: int
+    readings: int = 0
+
+
+class Retention:
+    def __init__(self, note: Callable[[str, str], None]) -> None:
+        self._note = note
+        self._unreported: dict[tuple[str, bool], _Pruned] = {}
+
+    async def prune(self, db: Database, settings: HistorySettings, now_ms: int) -> bool:
+        """One step. Whether anything went."""
+        step = await _prune(db, settings, now_ms)
+        if step:
+            key = (step.reason, step.readings > 0)
+            before = self._unreported[key].readings if key in self._unreported else 0
+            self._unreported[key] = step._replace(readings=before + step.readings)
+        return step is not None
+
+    def report(self) -> None:
+        """One event for all the steps of a kind since the last report."""
+        steps, self._unreported = self._unreported, {}
+        for reason, until_ms, readings in steps.values():
+            what = f"{readings} readings" if readings else "summaries and events"
+            self._note("pruned", f"deleted {what} up to {iso_time(until_ms)}, as {reason}")
+
+
+async def _prune(db: Database, settings: HistorySettings, now_ms: int) -> _Pruned | None:
+    page_size, pages, free_pages = [
+        await db.value(f"PRAGMA {name}") for name in ("page_size", "page_count", "freelist_count")
+    ]
+    size, reusable = pages * page_size, free_pages * page_size
+    oldest = next(iter(await archive.segments_where(db, "1 ORDER BY first_seq LIMIT 1")), None)
+    if settings.max_size and size - reusable > 0.95 * settings.max_size:
+        reason = "the history reached max_size"
+        if await _summary_bytes(db) > settings.max_size / 2 and (pruned := await _prune_summaries(db, reason)):
+            return pruned
+    elif _is_nearly_full(settings) and reusable < min(_HEADROOM, size / 10):
+        # Deleting frees no disk, only pages within the file. So the aim is just that it stops growing.
+        reason = "the disk is nearly full"
+    elif oldest and settings.max_age and await _is_older(db, oldest.first_ms, oldest.last_ms, now_ms, settings.max_age):
+        reason = "they are older than max_age"
+    else:
+        return None
+    if not oldest:
+        return None
+    async with db.transaction():
+        await archive.delete(db, oldest)
+        await db.rows("UPDATE pruned SET seq = max(seq, ?)", (oldest.first_seq + oldest.size,))
+    return _Pruned(reason, oldest.last_ms, oldest.size)
+
+
+def _is_nearly_full(settings: HistorySettings) -> bool:
+    disk = shutil.disk_usage(settings.path.parent)
+    return disk.free < min(_DISK_RESERVE, disk.total / 20)
+
+
+async def _is_older(db: Database, first_ms: int, last_ms: int, now_ms: int, max_age: float) -> bool:
+    """By the calendar, and also by the time that has been recorded since, which no clock step can inflate."""
+    if 0 <= now_ms - last_ms <= 1000 * max_age:  # a date in the future says nothing
+        return False
+    recorded_ms = await db.value(
+        "SELECT total(span) FROM (SELECT max(last_ms) - min(first_ms) AS span FROM segments GROUP BY clock)"
+    )
+    return bool(recorded_ms - (last_ms - first_ms) > 1000 * max_age)
+
+
+async def _summary_bytes(db: Database) -> int:
+    rollups, events = [await db.value(f"SELECT count(*) FROM {table}") for table in ("rollups", "log")]
+    return int(_BYTES_PER_ROLLUP * rollups + _BYTES_PER_EVENT * events)
+
+
+async def _prune_summaries(db: Database, reason: str) -> _Pruned | None:
+    """The oldest day of rollups and events. The newest event stays, so that ids never start again."""
+    spare = "id < (SELECT max(id) FROM log) AND id NOT IN (SELECT event FROM raised)"
+    unneeded = "segment < (SELECT seq FROM pruned)"
+    oldest_ms = await db.value(
+        f"""SELECT min(ms) FROM (SELECT min(hour_ms) AS ms FROM rollups WHERE {unneeded}
+                                 UNION ALL SELECT min(ts_ms) FROM log WHERE {spare})"""
+    )
+    if oldest_ms is None:
+        return None
+    until_ms = oldest_ms + 24 * HOUR_MS
+    async with db.transaction():
+        await db.rows(
+            f"DELETE FROM rollups WHERE series IN (SELECT id FROM series) AND hour_ms < ? AND {unneeded}", (until_ms,)
+        )
+        await db.rows("DELETE FROM corrections WHERE ts_ms < ?", (until_ms,))
+        await db.rows(f"DELETE FROM log WHERE ts_ms < ? AND {spare}", (until_ms,))
+    return _Pruned(reason, until_ms)

@@ -1,0 +1,113 @@
+"""Modbus TCP for other programs. A connection has one request under way at most, which bounds every queue."""
+
+import asyncio
+import contextlib
+import ipaddress
+import struct
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from meterd.config.site import ModbusServerSettings
+from meterd.modbus.framing import TCP
+from meterd.service.modbus_server.relay import Relay
+
+_HEADER = struct.Struct(">HHHB")  # transaction, protocol, length, unit
+_LONGEST_PDU = 253
+_TIME_FOR_A_FRAME = 10.0
+_IDLE_BEFORE_EVICTION = 10.0
+# Between two requests of one client, so that answers from memory cannot keep the loop from the polls.
+_PAUSE = 0.01
+
+
+@dataclass(slots=True, eq=False)
+class _Client:
+    host: str
+    writer: asyncio.StreamWriter
+    idle_since: float | None  # None while its request is under way
+
+
+class ModbusServer:
+    def __init__(self, settings: ModbusServerSettings, relay: Relay, note: Callable[[str, str], None]) -> None:
+        self.settings, self._relay, self._note = settings, relay, note
+        self._clients: dict[_Client, asyncio.Task[None]] = {}
+        self._server: asyncio.Server | None = None
+
+    @property
+    def clients(self) -> int:
+        return len(self._clients)
+
+    async def start(self) -> None:
+        self._server = await asyncio.start_server(self._connected, *self.settings.listen, limit=2 * _LONGEST_PDU)
+
+    def drop_the_unwelcome(self) -> None:
+        """After the settings have changed."""
+        for client in self._clients:
+            if not self._is_allowed(client.host):
+                client.writer.transport.abort()
+
+    async def stop(self, patience: float) -> None:
+        """Requests under way are finished, so that no write goes unrecorded."""
+        if self._server:
+            self._server.close()
+        for client in self._clients:
+            client.writer.transport.abort()
+        if self._clients:
+            await asyncio.wait(self._clients.values(), timeout=patience)
+
+    def _connected(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        client = _Client((writer.get_extra_info("peername") or ("",))[0], writer, time.monotonic())
+        if not self._is_allowed(client.host):
+            self._turn_away(client, "it is not in modbus_server.allow")
+        elif len(self._clients) >= self.settings.max_clients and not self._evict_one():
+            self._turn_away(client, f"{len(self._clients)} are connected; raise modbus_server.max_clients")
+        else:
+            self._clients[client] = asyncio.create_task(self._serve(client, reader))
+
+    def _is_allowed(self, host: str) -> bool:
+        if not self.settings.allow:
+            return True
+        with contextlib.suppress(ValueError):
+            address = ipaddress.ip_address(host)
+            return any((getattr(address, "ipv4_mapped", None) or address) in network for network in self.settings.allow)
+        return False
+
+    def _evict_one(self) -> bool:
+        """A client that lost power never closes its connection, and must not keep others out for ever."""
+        idle = {client: client.idle_since for client in self._clients if client.idle_since is not None}
+        longest = min(idle, key=idle.__getitem__, default=None)
+        if longest is None or time.monotonic() < idle[longest] + _IDLE_BEFORE_EVICTION:
+            return False
+        longest.idle_since = None
+        longest.writer.transport.abort()
+        return True
+
+    def _turn_away(self, client: _Client, reason: str) -> None:
+        client.writer.transport.abort()
+        self._note("client_refused", f"Modbus client {client.host} was turned away: {reason}")
+
+    async def _serve(self, client: _Client, reader: asyncio.StreamReader) -> None:
+        try:
+            with contextlib.suppress(OSError, asyncio.IncompleteReadError):  # a TimeoutError is one too
+                while not client.writer.is_closing():
+                    await self._exchange(client, reader)
+                    if not client.writer.is_closing():  # or it would keep another client out meanwhile
+                        await asyncio.sleep(_PAUSE)
+        finally:
+            del self._clients[client]
+            client.writer.transport.abort()
+
+    async def _exchange(self, client: _Client, reader: asyncio.StreamReader) -> None:
+        first = await reader.readexactly(1)
+        async with asyncio.timeout(_TIME_FOR_A_FRAME):
+            transaction, protocol, length, unit = _HEADER.unpack(first + await reader.readexactly(_HEADER.size - 1))
+            if protocol or not 1 <= length - 1 <= _LONGEST_PDU:
+                self._turn_away(client, "it does not speak Modbus TCP; choose that, and not RTU over TCP")
+                return
+            pdu = await reader.readexactly(length - 1)
+        client.idle_since = None
+        reply = await self._relay.answer(unit, pdu, client.host)
+        client.idle_since = time.monotonic()
+        if not client.writer.is_closing():
+            client.writer.write(TCP.wrap(unit, reply, transaction))
+            await asyncio.wait_for(client.writer.drain(), _TIME_FOR_A_FRAME)

@@ -1,0 +1,1 @@
+"""Sinks that tell a person, or an outside monitor."""

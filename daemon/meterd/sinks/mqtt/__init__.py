@@ -1,0 +1,1 @@
+"""The MQTT sink, with Home Assistant's discovery."""

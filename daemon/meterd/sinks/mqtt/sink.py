@@ -1,0 +1,226 @@
+"""MQTT at QoS 1. Every reading goes to a history topic; only present values go to the state topics.
+
+`send` returns once the broker has acknowledged every message. `show` works out all that the broker should retain for
+this site, publishes what has changed, and empties the topics of meters and points that have left the config. It
+learns of those by subscribing to its own topics at the start of each connection.
+
+What must stay true: Home Assistant is never shown backlog, nor a value beside the config of another unit.
+"""
+
+import asyncio
+import contextlib
+import json
+import re
+from collections.abc import Iterable, Sequence
+from typing import Annotated, Any
+
+import aiomqtt
+from pydantic import AfterValidator, Field, SecretStr
+
+from meterd.history.read.export import event_json, reading_json
+from meterd.inputs.fields import Line, whole
+from meterd.model import Event, Reading, SiteState
+from meterd.sinks.base import Sink, SinkContext, SinkOptions
+from meterd.sinks.mqtt.broker import Login, ask_limits
+from meterd.sinks.mqtt.homeassistant import slug
+from meterd.sinks.mqtt.topics import Topics
+from meterd.sinks.tls import client_context
+
+_MOST_REMOVED = 150
+_IF_IT_RECURS = (
+    "If the broker is running and this keeps happening, it may need `retain = false` or a lower `max_in_flight`"
+)
+_TIME_TO_RECONFIGURE = 1.0
+
+
+def _topic_prefix(text: str) -> str:
+    if not text.strip("/") or re.search(r"[+#]|^\$", text):
+        raise ValueError("must be a topic without + or #, and not start with $")
+    return text.rstrip("/")
+
+
+def _host(text: str) -> str:
+    if not text or "/" in text or "@" in text or text.count(":") == 1:
+        raise ValueError('must be a bare host name, as "broker.local"; `port` and `tls` are keys of their own')
+    return text
+
+
+class MqttOptions(SinkOptions):
+    host: Annotated[Line, AfterValidator(_host)] = Field(description="name the broker")
+    port: Annotated[int, whole(1, 65535)] | None = None
+    username: Line | None = None
+    password: SecretStr | None = None
+    tls: bool = False
+    ca_file: Line | None = None
+    cert_file: Line | None = None
+    key_file: Line | None = None
+    topic: Annotated[Line, AfterValidator(_topic_prefix)] = "meterd"
+    retain: bool = True
+    max_in_flight: Annotated[int, whole(1, 1000)] | None = None
+    discovery: bool = True
+    discovery_prefix: Annotated[Line, AfterValidator(_topic_prefix)] = "homeassistant"
+
+
+class MqttSink(Sink):
+    Options = MqttOptions
+    options: MqttOptions
+    batch_size = 200
+    _listening: asyncio.Task[None] | None = None
+
+    def __init__(self, options: MqttOptions, context: SinkContext) -> None:
+        super().__init__(options, context)
+        self._topics = Topics(options.topic, context.gateway, options.discovery_prefix if options.discovery else None)
+        self._identifier = f"{self._topics.node}-{slug(context.name)}"
+        self._exit = contextlib.AsyncExitStack()
+        self._told: dict[str, str] = {}  # on this connection
+        self._on_broker: dict[str, str] = {}  # what it retains for our meters, also from before
+        # The configs of entities that were removed, until Home Assistant is sure to have heard of that.
+        self._removed: dict[str, str] = {}
+        self._home_assistant_started = self._has_looked = False
+
+    def _login(self) -> Login:
+        options, folder, tls = self.options, self.context.folder, None
+        if options.tls or options.ca_file or options.cert_file:
+            tls = client_context(folder, options.ca_file)
+            if options.cert_file:
+                tls.load_cert_chain(folder / options.cert_file, folder / (options.key_file or options.cert_file))
+        password = options.password.get_secret_value() if options.password else None
+        return Login(options.host, options.port or (8883 if tls else 1883), options.username, password, tls)
+
+    async def check_receiver(self) -> str:
+        ask_limits(self._login(), f"{self._identifier}-doctor")  # under its own name, it would push the daemon out
+        return f"the broker at {self.options.host} takes connections, and did not refuse the login"
+
+    async def open(self) -> None:
+        options, login, topics = self.options, self._login(), self._topics
+        limits = ask_limits(login, self._identifier)
+        self._retain = options.retain and limits.can_retain
+        self._in_flight, self._qos = options.max_in_flight or min(limits.in_flight, self.batch_size), limits.qos
+        self._client = aiomqtt.Client(
+            login.host,
+            login.port,
+            username=login.username,
+            password=login.password,
+            identifier=self._identifier,
+            will=aiomqtt.Will(topics.of("status"), "offline", qos=self._qos, retain=self._retain),
+            tls_context=login.tls,
+            timeout=30,
+            keepalive=30,
+            max_inflight_messages=self._in_flight,
+        )
+        self._client.pending_calls_threshold = 10 * self._in_flight
+        await self._exit.enter_async_context(self._client)
+        self._listening = asyncio.create_task(self._listen())
+        if options.discovery:
+            await self._client.subscribe(f"{options.discovery_prefix}/status")
+        self._filters = (
+            [*topics.retained_filters, topics.of("removed")] if self._retain and limits.has_wildcards else []
+        )
+        for topic_filter in self._filters:
+            await self._client.subscribe(topic_filter)
+
+    async def _listen(self) -> None:
+        """Ends when the connection does."""
+        with contextlib.suppress(aiomqtt.MqttError):
+            async for message in self._client.messages:
+                topic, text = message.topic.value, message.payload.decode(errors="replace")
+                if topic == f"{self.options.discovery_prefix}/status":
+                    self._home_assistant_started |= text == "online" and not message.retain
+                elif message.retain and topic == self._topics.of("removed"):
+                    with contextlib.suppress(ValueError, TypeError):
+                        self._removed |= {t: c for t, c in dict(json.loads(text)).items() if self._topics.is_config(t)}
+                elif message.retain and text:
+                    self._on_broker.setdefault(topic, text)
+
+    async def _publish(self, messages: Iterable[tuple[str, str]], *, retain: bool = False) -> None:
+        assert self._listening
+        waiting, retain = list(messages), retain and self._retain
+        for start in range(0, max(1, len(waiting)), self._in_flight):
+            part = waiting[start : start + self._in_flight]
+            acknowledged = asyncio.gather(*(self._client.publish(*message, self._qos, retain) for message in part))
+            try:
+                # aiomqtt would wait out its timeout for acknowledgements that can no longer come.
+                either: list[asyncio.Future[Any]] = [acknowledged, self._listening]
+                await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+                if self._listening.done():
+                    raise ConnectionError(f"lost the connection to {self.options.host}. {_IF_IT_RECURS}")
+                acknowledged.result()
+            except aiomqtt.MqttError as error:
+                raise ConnectionError(f"{self.options.host}: {error}. {_IF_IT_RECURS}") from None
+            finally:
+                acknowledged.cancel()
+                await asyncio.gather(acknowledged, return_exceptions=True)
+
+    async def send(self, readings: Sequence[Reading]) -> None:
+        await self._publish(
+            (self._topics.of("history", r.meter, r.point), json.dumps(reading_json(r))) for r in readings
+        )
+
+    async def send_events(self, events: Sequence[Event]) -> None:
+        await self._publish(
+            (self._topics.of("alarms" if event.is_alarm else "events"), json.dumps(event_json(event)))
+            for event in events
+        )
+
+    async def show(self, state: SiteState) -> None:
+        wanted = {topic: payload for meter in state.meters for topic, payload in self._topics.messages(meter)}
+        # Last, so that values left on the broker from before are replaced before anyone trusts them.
+        wanted[self._topics.of("status")] = "online"
+        if self._home_assistant_started:
+            self._home_assistant_started, self._told = False, {}
+            await self._remove_again(wanted)
+        changed = {topic: text for topic, text in wanted.items() if text and self._told.get(topic) != text}
+        self._told = wanted
+        configs = {topic: changed.pop(topic) for topic in list(changed) if self._topics.is_config(topic)}
+        emptied = await self._reconfigure(configs, wanted)
+        await self._publish((emptied | changed).items(), retain=True)
+        self._on_broker |= changed
+        await self._remove({topic: text for topic, text in self._on_broker.items() if topic not in wanted})
+        if not self._has_looked and self._filters:  # or it would send all our messages back
+            await self._client.unsubscribe(self._filters)
+        self._has_looked = True
+
+    async def _reconfigure(self, configs: dict[str, str], wanted: dict[str, str]) -> dict[str, str]:
+        """Returns the states that it has emptied.
+
+        Home Assistant must never pair a value with the config of another unit, or it books the difference. So a
+        sensor's state is emptied first, then its new config is sent, and only after a pause its value.
+        """
+        altered = {topic: text for topic, text in configs.items() if self._on_broker.get(topic) != text}
+        sensors = [sensor for sensor in map(json.loads, altered.values()) if "state_class" in sensor]
+        states = {sensor["state_topic"]: wanted[sensor["state_topic"]] for sensor in sensors}
+        empty = {"value": None, "running_total": None}
+        await self._publish(
+            [(topic, json.dumps(json.loads(text) | empty)) for topic, text in states.items()], retain=True
+        )
+        await self._publish(configs.items(), retain=True)
+        # By now the broker has told of the configs that it kept from our last connection. Where it keeps nothing,
+        # Home Assistant misses a state that comes before it has subscribed.
+        if any(self._on_broker.get(topic, text) != text for topic, text in altered.items()) or (
+            configs and not self._retain
+        ):
+            await asyncio.sleep(_TIME_TO_RECONFIGURE)
+        self._on_broker |= configs
+        return states
+
+    async def _remove(self, gone: dict[str, str]) -> None:
+        if configs := {topic: text for topic, text in gone.items() if self._topics.is_config(topic)}:
+            self._removed = dict(list((self._removed | configs).items())[-_MOST_REMOVED:])
+            await self._publish([(self._topics.of("removed"), json.dumps(self._removed))], retain=True)
+        await self._publish([(topic, "") for topic in sorted(gone)], retain=True)
+        self._on_broker = {topic: text for topic, text in self._on_broker.items() if topic not in gone}
+
+    async def _remove_again(self, wanted: dict[str, str]) -> None:
+        """Home Assistant may have been down for a removal, and only removes what it has heard of since its start."""
+        if removed := {topic: text for topic, text in self._removed.items() if topic not in wanted}:
+            await self._publish(removed.items())
+            await asyncio.sleep(_TIME_TO_RECONFIGURE)
+            await self._publish([(topic, "") for topic in (*removed, self._topics.of("removed"))], retain=True)
+        self._removed = {}
+
+    async def close(self) -> None:
+        async with self._exit:
+            if self._listening and not self._listening.done():
+                # A clean disconnect discards the last will.
+                self._exit.callback(self._listening.cancel)
+                await self._client.publish(self._topics.of("status"), "offline", self._qos, self._retain, timeout=1)

@@ -1,0 +1,99 @@
+"""What the MQTT sink says of the site's present state, and on which topics."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import meterd
+from meterd.model import MeterState, PointState
+from meterd.sinks.mqtt.homeassistant import sensor_fields, slug
+
+
+def _level(name: str) -> str:
+    """One level of a topic, whatever the name holds."""
+    return re.sub(r"[/+#%]", lambda found: f"%{ord(found[0]):02X}", name)
+
+
+def _state(point: PointState) -> str:
+    last = point.last if point.current else None
+    state: dict[str, Any] = {"value": last.value, "unit": last.unit, "time": last.time} if last else {"value": None}
+    if point.last and point.last.counter:
+        state["running_total"] = point.running_total if last else None
+    if point.codes:
+        state["meaning"] = point.meaning if last else None
+    return json.dumps(state | {"alarm": point.alarm and point.alarm.kind})
+
+
+class Topics(NamedTuple):
+    """`discovery_prefix` is None where Home Assistant is not to be told."""
+
+    prefix: str
+    gateway: str
+    discovery_prefix: str | None
+
+    @property
+    def node(self) -> str:
+        return f"meterd_{slug(self.gateway)}"
+
+    def of(self, *levels: str) -> str:
+        return "/".join((self.prefix, *map(_level, (self.gateway, *levels))))
+
+    @property
+    def retained_filters(self) -> list[str]:
+        """They match all that is retained for a meter."""
+        own = [f"{self.of(kind)}/{rest}" for kind, rest in (("state", "#"), ("status", "+"), ("offline-alarm", "+"))]
+        return [*own, f"{self.discovery_prefix}/+/{self.node}/+/config"] if self.discovery_prefix else own
+
+    def is_config(self, topic: str) -> bool:
+        return topic.endswith("/config") and not topic.startswith(f"{self.of()}/state/") and f"/{self.node}/" in topic
+
+    def messages(self, meter: MeterState) -> Iterator[tuple[str, str]]:
+        """An empty payload leaves the topic as it is."""
+        for point in meter.points:
+            topic, last = self.of("state", meter.name, point.name), point.last
+            yield topic, _state(point)
+            if not self.discovery_prefix:
+                continue
+            fields = {"state_topic": topic} | (sensor_fields(last) if last else {})
+            config_topic, config = self._discovery("sensor", meter, point.name, fields)
+            yield config_topic, config if last else ""  # its unit may not be known yet
+            if point.codes:
+                template = "{{ value_json.meaning or value_json.value }}"
+                named = {"state_topic": topic, "value_template": template}
+                yield self._discovery("sensor", meter, point.name, named, suffix="state")
+            if point.has_alarm:
+                template = "{{ 'ON' if value_json.alarm else 'OFF' }}"
+                alarm = {"state_topic": topic, "value_template": template, "device_class": "problem"}
+                yield self._discovery("binary_sensor", meter, point.name, alarm)
+        yield self.of("status", meter.name), "online" if meter.online else "offline"
+        yield self.of("offline-alarm", meter.name), "ON" if meter.alarm else "OFF"
+        if self.discovery_prefix:
+            offline = {
+                "name": "Offline alarm",
+                "state_topic": self.of("offline-alarm", meter.name),
+                "device_class": "problem",
+                "availability": [{"topic": self.of("status")}],
+            }
+            yield self._discovery("binary_sensor", meter, "", offline)
+
+    def _discovery(
+        self, platform: str, meter: MeterState, point: str, fields: dict[str, Any], suffix: str = ""
+    ) -> tuple[str, str]:
+        """`suffix` tells a point's second sensor from its first."""
+        entity, name = f"{slug(meter.name)}-{slug(point)}", point.replace("_", " ").capitalize()
+        if suffix:
+            entity, name = f"{entity}-{suffix}", f"{name} {suffix}"
+        config = {
+            "name": name if platform == "sensor" else f"{name} alarm",
+            "unique_id": f"{self.node}-{entity}" + ("" if platform == "sensor" else "-alarm"),
+            "availability": [{"topic": self.of("status")}, {"topic": self.of("status", meter.name)}],
+            "availability_mode": "all",
+            "device": {
+                "identifiers": [f"{self.node}-{slug(meter.name)}"],
+                "name": meter.name,
+                "model": meter.model or "Modbus meter",
+            },
+            "origin": {"name": "meterd", "sw_version": meterd.__version__},
+        }
+        return f"{self.discovery_prefix}/{platform}/{self.node}/{entity}/config", json.dumps(config | fields)

@@ -1,0 +1,1 @@
+"""Sinks that keep a copy of the readings."""
