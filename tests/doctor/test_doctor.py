@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from meterd.bus.link import ports
+from meterd.bus.link import serial
 from meterd.doctor import machine as doctor_files
 from meterd.doctor import ports as doctor_ports
 from meterd.doctor.account import Account
@@ -84,7 +84,7 @@ def test_a_login_console_is_named_with_both_steps_of_the_cure(stack, tmp_path, p
     os.close(descriptor)
     stack.callback(holder.wait)
     stack.callback(holder.kill)
-    for message in (port_findings(pty), ports.explain_open_failure(pty, OSError(errno.EACCES, ""))):
+    for message in (port_findings(pty), serial.explain_open_failure(pty, OSError(errno.EACCES, ""))):
         assert "serial-getty@" in message and "udevadm trigger --action=add" in message and "usermod" not in message
 
 
@@ -97,7 +97,7 @@ def test_the_mini_uart_a_name_that_can_change_and_a_slow_adapter(tmp_path, monke
     for link in (tmp_path / "ttyUSB0", tmp_path / "by-id/usb-FTDI"):
         link.symlink_to(pty)
     monkeypatch.setattr(doctor_ports, "_TTYS", tmp_path / "sys")
-    monkeypatch.setattr(ports, "BY_ID", tmp_path / "by-id")
+    monkeypatch.setattr(serial, "BY_ID", tmp_path / "by-id")
     found = port_findings(tmp_path / "ttyUSB0", 'parity = "even"', daemon_pid=os.getpid())
     for words in ("PROBLEM", "which m needs", "disable-bt", f'port = "{tmp_path}/by-id/usb-FTDI"', "up to 16 ms"):
         assert words in found
@@ -105,8 +105,8 @@ def test_the_mini_uart_a_name_that_can_change_and_a_slow_adapter(tmp_path, monke
 
 def test_an_adapter_that_has_just_gone_is_not_listed_as_present(tmp_path, monkeypatch):
     (tmp_path / "usb-FTDI").symlink_to(tmp_path / "ttyUSB0")
-    monkeypatch.setattr(ports, "BY_ID", tmp_path)
-    assert "No USB adapter" in ports.explain_open_failure("/dev/ttyUSB0", OSError(errno.ENOENT, ""))
+    monkeypatch.setattr(serial, "BY_ID", tmp_path)
+    assert "No USB adapter" in serial.explain_open_failure("/dev/ttyUSB0", OSError(errno.ENOENT, ""))
 
 
 def test_what_the_services_user_and_sandbox_cannot_reach():

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from meterd.config.load import load_site
-from meterd.history.file import disks
+from meterd.history.file import files
 from meterd.history.write import clock
 from meterd.inputs.problems import ConfigError
 from meterd.service.setup import load_setup
@@ -61,7 +61,7 @@ def test_check_passes_for_a_user_who_may_not_read_a_credential(tmp_path, monkeyp
 
 def test_a_history_that_the_sandbox_makes_read_only_stops_the_start_with_the_cure(tmp_path, monkeypatch):
     (tmp_path / "mountinfo").write_text(f"1 0 8:1 / / rw - ext4 /dev/a rw\n2 1 8:2 / {tmp_path} ro - ext4 /dev/b rw\n")
-    monkeypatch.setattr(disks, "_MOUNTS", tmp_path / "mountinfo")
+    monkeypatch.setattr(files, "_MOUNTS", tmp_path / "mountinfo")
     with pytest.raises(ConfigError, match=f"ReadWritePaths=-{tmp_path}"), Ledger(tmp_path / "readings.db"):
         pass
 

@@ -10,7 +10,7 @@ import tracemalloc
 import pytest
 
 from meterd import Reading, Refused, RetryLater, SinkContext
-from meterd.history.file import disks
+from meterd.history.file import files
 from meterd.history.read.outbox import Parcel
 from meterd.sinks.retry import Delivery
 from meterd.sinks.stores.daily_files import CsvSink, FileOptions
@@ -138,7 +138,7 @@ def test_a_sink_waits_for_its_disk_also_across_a_restart(stack, tmp_path, kind, 
 
 def test_a_disk_in_fstab_is_waited_for_even_the_first_time(tmp_path, monkeypatch):
     (tmp_path / "fstab").write_text(f"UUID=1 {tmp_path}/usb\\040disk ext4 nofail 0 2\n")
-    monkeypatch.setattr(disks, "_FSTAB", tmp_path / "fstab")
+    monkeypatch.setattr(files, "_FSTAB", tmp_path / "fstab")
     with pytest.raises(OSError, match=r"no disk is mounted at .*usb disk"):
         deliver(CsvSink(FileOptions(path="usb disk/out"), SinkContext("s", "g", tmp_path)), numbered(1))
     assert not (tmp_path / "usb disk").exists()

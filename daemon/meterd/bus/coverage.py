@@ -1,8 +1,13 @@
-"""Which of a meter's points a read covers whole, when the read is not of our own planning."""
+"""Reads that are not of our own planning: which points one covers, and which fresh reply could answer it."""
 
+from collections import defaultdict
+
+from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block, Span, cheapest
 from meterd.config.site import Meter, Point
 from meterd.modbus.pdu import Request, with_wide_registers
+
+_MOST_FOR_A_METER = 128
 
 
 def register_points(meter: Meter) -> list[Point]:
@@ -57,3 +62,48 @@ def is_read_alone(meter: Meter, request: Request) -> bool:
     """Whether the meter gives something else here than it does within a longer read."""
     alone = (*(spec for spec in meter.specs.values() if spec.alone), *meter.keys.identify)
     return any((spec.table, spec.register) == (request.table, request.span.start) for spec in alone)
+
+
+class RecentReplies:
+    def __init__(self) -> None:
+        self._by_address: defaultdict[int, dict[Request, Outcome]] = defaultdict(dict)  # the newest last
+
+    def record(self, request: Request, outcome: Outcome) -> None:
+        replies = self._by_address[request.address]
+        if not request.is_read:
+            self.changed(request)
+            return
+        replies.pop(request, None)
+        if outcome.data is not None:
+            replies[request] = outcome
+            if len(replies) > _MOST_FOR_A_METER:
+                del replies[next(iter(replies))]
+
+    def changed(self, request: Request) -> None:
+        """A write may change any register of its meter, and a broadcast any of every meter."""
+        if request.is_write and request.address:
+            self._by_address.pop(request.address, None)
+        elif request.is_write:
+            self._by_address.clear()
+
+    def has_answered(self, request: Request) -> bool:
+        return request in self._by_address[request.address]
+
+    def covering(self, request: Request, since: float, *, exactly: bool = False) -> bytes | None:
+        """The newest data for this read, if it is from `since` or later."""
+        for earlier, outcome in reversed(self._by_address[request.address].items()):
+            if outcome.at < since or outcome.data is None:
+                break
+            if earlier == request:
+                return outcome.data
+            if not exactly and (part := _part(request, earlier, outcome.data)) is not None:
+                return part
+        return None
+
+
+def _part(wanted: Request, whole: Request, data: bytes) -> bytes | None:
+    table, offset, count = wanted.table, wanted.span.start - whole.span.start, len(wanted.span)
+    is_standard = all(read.data_size == table.data_size(len(read.span)) for read in (wanted, whole))
+    if table is not whole.table or not is_standard or offset < 0 or offset + count > len(whole.span):
+        return None
+    return table.cut(data, offset, count)

@@ -9,11 +9,11 @@ import math
 from abc import ABC, abstractmethod
 from typing import Protocol
 
+from meterd.bus.coverage import RecentReplies
 from meterd.bus.link.base import Link, LinkDown
 from meterd.bus.link.serial import SerialLink
 from meterd.bus.link.tcp import TcpLink
 from meterd.bus.protocol.outcome import Outcome
-from meterd.bus.recent import RecentReplies
 from meterd.bus.schedule.health import Health
 from meterd.bus.schedule.planner import Block
 from meterd.config.site import Bus, Meter

@@ -9,7 +9,8 @@ import click
 
 from meterd.cli.common import Command, Parsed, config_option
 from meterd.history.read import queries
-from meterd.inputs.calendar import END_OF_TIME_MS, Calendar, stored_timezone
+from meterd.history.read.queries import stored_timezone
+from meterd.inputs.calendar import END_OF_TIME_MS, Calendar
 from meterd.inputs.problems import ConfigError, suggest
 from meterd.inputs.times import parse_time
 from meterd.inputs.zones import parse_timezone

@@ -15,10 +15,11 @@ import click
 
 from meterd.cli.common import Parsed, table_lines
 from meterd.cli.history_options import Place, chosen, history_options, span, span_options, timezone_option
-from meterd.history.codes import Codes, stored_codes
 from meterd.history.file import files
+from meterd.history.format.records import Codes
 from meterd.history.read import queries
 from meterd.history.read.export import READING_COLUMNS, csv_lines
+from meterd.history.read.queries import stored_codes
 from meterd.history.read.report import Line, report_lines
 from meterd.history.read.summaries import summaries
 from meterd.inputs.calendar import PERIODS, Calendar, Period

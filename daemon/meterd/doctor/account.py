@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from meterd.config import SYSTEM_CONFIG
-from meterd.history.file.disks import sandbox_cure
+from meterd.history.file.files import sandbox_cure
 
 SERVICE_USER = "meterd"
 _STATE = Path("/var/lib/meterd")

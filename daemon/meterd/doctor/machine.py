@@ -9,7 +9,7 @@ from meterd.config import secrets
 from meterd.config.site import Site
 from meterd.doctor.account import Account, unit_setting
 from meterd.doctor.findings import Finding, Verdict
-from meterd.history.file import disks, files
+from meterd.history.file import files
 from meterd.history.write import clock
 from meterd.inputs.problems import key_path
 from meterd.model import Fault
@@ -61,7 +61,7 @@ def check_access(site: Site, account: Account) -> Iterator[Finding]:
 def check_history(site: Site, account: Account) -> Iterator[Finding]:
     path = site.history.path
     try:
-        disks.check_mounted(path.parent, None)
+        files.check_mounted(path.parent, None)
         files.inspect(path)
     except (OSError, Fault) as error:
         yield Finding(Verdict.PROBLEM, "history", str(getattr(error, "strerror", None) or error))

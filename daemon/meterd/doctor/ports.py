@@ -8,7 +8,7 @@ import stat
 from collections.abc import Iterator
 from pathlib import Path
 
-from meterd.bus.link import ports
+from meterd.bus.link import serial
 from meterd.config.site import Bus, Endpoint
 from meterd.doctor.account import Account
 from meterd.doctor.findings import Finding, Verdict
@@ -25,7 +25,7 @@ def check_port(bus: Bus, account: Account, daemon_pid: int | None) -> Iterator[F
         yield _check_endpoint(subject, bus.port.endpoint, daemon_pid)
         return
     if not os.path.exists(port):
-        yield Finding(Verdict.PROBLEM, subject, ports.explain_open_failure(port, OSError(errno.ENOENT, "")))
+        yield Finding(Verdict.PROBLEM, subject, serial.explain_open_failure(port, OSError(errno.ENOENT, "")))
         return
     findings = [Finding(verdict, subject, text) for verdict, text in _troubles(bus, account, daemon_pid)]
     is_ours = any(holder.pid == daemon_pid for holder in holders(port))
@@ -46,19 +46,19 @@ def _check_endpoint(subject: str, endpoint: Endpoint, daemon_pid: int | None) ->
 
 
 def _troubles(bus: Bus, account: Account, daemon_pid: int | None) -> Iterator[tuple[Verdict, str]]:
-    port, name = bus.port.name, ports.device_name(bus.port.name)
+    port, name = bus.port.name, serial.device_name(bus.port.name)
     others = "; ".join(str(holder) for holder in holders(port) if holder.pid != daemon_pid)
     if not stat.S_ISCHR(os.stat(port).st_mode):
         yield Verdict.PROBLEM, f"{port} is not a serial device; correct `port`"
-    elif console := ports.console_on(port):
+    elif console := serial.console_on(port):
         yield Verdict.PROBLEM, console
     elif not account.may(Path(port), os.R_OK | os.W_OK):
-        yield Verdict.PROBLEM, ports.explain_open_failure(port, OSError(errno.EACCES, ""))
+        yield Verdict.PROBLEM, serial.explain_open_failure(port, OSError(errno.EACCES, ""))
     elif others and name.isdecimal():  # a pty
         yield Verdict.WARNING, f"{port} is open in another program ({others}); stop it, unless that is the simulator"
     elif others:
         yield Verdict.PROBLEM, f"{port} is open in another program ({others}); stop it"
-    if ports.is_kernel_console(port):
+    if serial.is_kernel_console(port):
         yield (
             Verdict.PROBLEM,
             f"the kernel prints its messages on {port}; remove its console= from cmdline.txt, and reboot",
@@ -74,7 +74,7 @@ def _troubles(bus: Bus, account: Account, daemon_pid: int | None) -> Iterator[tu
         text = f"{port} is the Pi's mini UART. It has no parity and no second stop bit{lack}; {cure}"
         yield Verdict.PROBLEM if needy else Verdict.WARNING, text
     if Path(port).name.startswith(("ttyUSB", "ttyACM")):
-        stable = next((str(link) for link in ports.adapters() if ports.device_name(str(link)) == name), None)
+        stable = next((str(link) for link in serial.adapters() if serial.device_name(str(link)) == name), None)
         cure = f'set port = "{stable}"' if stable else "use its name in /dev/serial/by-path"
         yield Verdict.WARNING, f"the name {port} can change when the adapter is replugged; {cure}"
     with contextlib.suppress(OSError, ValueError):

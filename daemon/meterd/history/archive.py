@@ -1,17 +1,22 @@
-"""What is done to one segment of the archive.
+"""The archive: how readings get there from `recent`, and what is done to them afterwards.
 
-What must stay true, since sinks' cursors rest on it: a segment holds exactly `count` archived rows, all within
-one hour, and their order by (ts_ms, series) is the order in which they were committed. So no row is ever deleted
-from a segment, and a segment is only ever cut at a moment in time.
+A *segment* is a run of archived readings. What must stay true, since sinks' cursors rest on it: a segment holds
+exactly `count` rows, all within one hour, and their order by (ts_ms, series) is the order in which they were
+committed. So no row is ever deleted from a segment, and a segment is only ever cut at a moment in time.
+
+In a zone such as Adelaide, midnight falls within a UTC hour. A segment that reaches across it is cut in two, so
+that each rollup belongs to one local day, and days stay exact after the readings have expired.
 
 Archived rows are not changed in place. They are copied to the temporary table `work`, which has the columns of
 `recent`, and summed up again from there by the same code that sums up `recent`.
 """
 
+import asyncio
+from itertools import count
 from typing import NamedTuple
 
 from meterd.history.file.database import Database
-from meterd.inputs.calendar import HOUR_MS
+from meterd.inputs.calendar import HOUR_MS, PERIODS, Calendar
 
 SEGMENT_COLUMNS = "first_seq, count, first_ms, last_ms, lap, shift_ms"
 
@@ -38,6 +43,27 @@ _KEEP_STEPS = f"""
     )) > CASE typeof(value) WHEN 'real' THEN 1e-12 + 5e-16 * abs(value) ELSE 0 END
 """
 _ALL_SERIES = range(2**62)
+
+_MOST_ROWS = 100_000
+# Each merge rewrites a page for every series, so a large site must gather more before that pays.
+_ROWS_PER_SERIES = 150
+_MOST_SEGMENTS = 500
+# Sorting a share of the series at a time keeps the sort small.
+_SHARES = 8
+_SHARE = "seq BETWEEN :first AND :last AND series BETWEEN :low AND :high"
+
+_RUN_ENDS = f"""
+    SELECT this.seq FROM recent AS this LEFT JOIN recent AS next ON next.seq = this.seq + 1
+    WHERE this.seq < :end AND (
+        next.seq IS NULL
+        OR next.seq = :end
+        OR (next.ts_ms, next.series) <= (this.ts_ms, this.series)
+        OR next.ts_ms / {HOUR_MS} <> this.ts_ms / {HOUR_MS}
+        OR next.seq IN (SELECT first_seq FROM clocks))
+    ORDER BY this.seq LIMIT {_MOST_SEGMENTS}
+"""
+
+_SEGMENTS_AT_ONCE = 500
 
 
 class Segment(NamedTuple):
@@ -107,3 +133,81 @@ async def delete(db: Database, segment: Segment) -> None:
     )
     await db.rows("DELETE FROM steps WHERE segment = ?", (segment.first_seq,))
     await db.rows("DELETE FROM segments WHERE first_seq = ?", (segment.first_seq,))
+
+
+async def merge(db: Database, most_rows: int | None = None) -> bool:
+    """One step, once the hour is over or enough has gathered. Whether it did anything."""
+    ends = await db.rows(
+        """SELECT seq, ts_ms FROM recent
+           WHERE seq IN ((SELECT min(seq) FROM recent), (SELECT max(seq) FROM recent)) ORDER BY seq"""
+    )
+    if len(ends) < 2:
+        return False
+    (first, first_ms), (last, last_ms) = ends
+    limit = max(_MOST_ROWS, _ROWS_PER_SERIES * await db.value("SELECT count(*) FROM newest"))
+    limit = min(limit, most_rows or limit)
+    if last - first < limit and first_ms // HOUR_MS == last_ms // HOUR_MS:
+        return False
+    async with db.transaction():
+        # The run that holds the last row is still growing, so it stays.
+        run_ends = await db.rows(_RUN_ENDS, {"end": min(first + limit + 1, last + 1)})
+        for end in [end for (end,) in run_ends if end < last] or [last - 1]:
+            await _archive(db, await db.value("SELECT min(seq) FROM recent"), end)
+    return True
+
+
+async def _archive(db: Database, first: int, last: int) -> None:
+    run = {"first": first, "last": last}
+    for end in ("first", "last"):
+        run[f"{end}_ms"] = await db.value("SELECT ts_ms FROM recent WHERE seq = ?", (run[end],))
+    overlapping = await db.rows(
+        f"""SELECT lap FROM segments
+            WHERE last_ms BETWEEN :first_ms AND :last_ms + {HOUR_MS} AND first_ms <= :last_ms""",
+        run,
+    )
+    taken = {lap for (lap,) in overlapping}
+    run["lap"] = next(lap for lap in count() if lap not in taken)
+    await db.rows(
+        """INSERT INTO segments (first_seq, count, first_ms, last_ms, lap, clock)
+           SELECT :first, :last - :first + 1, :first_ms, :last_ms, :lap, max(id)
+           FROM clocks WHERE first_seq <= :first""",
+        run,
+    )
+    highest = await db.value("SELECT max(id) FROM series")
+    step = highest // _SHARES + 1 if last - first > 10_000 else highest + 1
+    for low in range(0, highest + 1, step):
+        share = run | {"low": low, "high": low + step - 1}
+        await db.rows(
+            f"INSERT INTO archive SELECT series, ts_ms, :lap, value FROM recent WHERE {_SHARE} ORDER BY 1, 2", share
+        )
+        await sum_up(db, first, "recent", range(first, last + 1), range(low, low + step))
+    await db.rows("DELETE FROM recent WHERE seq BETWEEN :first AND :last", run)
+
+
+async def set_zone(db: Database, timezone: str) -> None:
+    """Also at each start, since the zone's rules change with the package tzdata."""
+    offsets = await asyncio.to_thread(list, Calendar.named(timezone).offsets())
+    if (await db.value("SELECT timezone FROM site"), await db.rows("SELECT * FROM zone")) != (timezone, offsets):
+        async with db.transaction():
+            await db.rows("UPDATE site SET timezone = ?, cut_seq = 0", (timezone,))
+            await db.rows("DELETE FROM zone")
+            await db.many("INSERT INTO zone VALUES (?, ?)", offsets)
+
+
+async def cut_at_midnight(db: Database, calendar: Calendar) -> bool:
+    """One step of looking over the segments that have not been looked at. Whether there were any."""
+    # Rows that are still in `recent` may be filed ahead of later segments, after a correction of the clock.
+    unchecked = await segments_where(
+        db,
+        f"""first_seq >= (SELECT cut_seq FROM site) AND first_seq < coalesce((SELECT min(seq) FROM recent), 1e18)
+            ORDER BY first_seq LIMIT {_SEGMENTS_AT_ONCE}""",
+    )
+    if not unchecked:
+        return False
+    async with db.transaction():
+        for segment in unchecked:
+            if (midnight := calendar.start(segment.last_ms, PERIODS["day"])) > segment.first_ms:
+                await cut(db, segment, midnight)
+                break
+        await db.rows("UPDATE site SET cut_seq = ?", (segment.first_seq + segment.size,))
+    return True

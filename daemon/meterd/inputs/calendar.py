@@ -1,6 +1,5 @@
 """The site's days, weeks, months and years, as moments in milliseconds since 1970."""
 
-import sqlite3
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import NamedTuple
@@ -90,8 +89,3 @@ class Calendar(NamedTuple):
                 before, after = (middle, after) if self.offset_ms(middle) == offset else (before, middle)
             offset = self.offset_ms(after)
             yield after, offset
-
-
-def stored_timezone(db: sqlite3.Connection) -> str:
-    """That of the config which the history was last written with; empty if it had none."""
-    return str(db.execute("SELECT timezone FROM site").fetchone()[0])

@@ -1,23 +1,71 @@
-"""The Unix socket through which commands reach a running daemon: one JSON line each way."""
+"""How commands reach a running daemon: a Unix socket, with one JSON line each way.
+
+The socket lies beside the history. It is not where the config says after `history.path` has been edited, or when the
+history's disk cannot take one. So the daemon also has a *locator*, named after its config file. That is in the abstract
+namespace, which needs no disk but has no permissions either, so it only ever says where the control socket is.
+"""
 
 import asyncio
 import contextlib
+import hashlib
 import json
 import os
+import pwd
 import socket
+import struct
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from meterd.config.site import Site
 from meterd.history.file import files
 from meterd.inputs.problems import ConfigError
 from meterd.model import Fault
-from meterd.service import signpost
 
 Handlers = Mapping[str, Callable[..., Awaitable[Any]]]
 SOCKET_SUFFIX = ".sock"
 _LONGEST_ANSWER = 64_000_000
+
+
+class Location(NamedTuple):
+    socket: str
+    fault: str | None
+    pid: int
+
+
+def _locator_address(config: Path) -> str:
+    return "\0meterd-" + hashlib.sha256(os.fsencode(os.path.realpath(config))).hexdigest()[:32]
+
+
+async def start_locator(config: Path, location: Callable[[], Location]) -> asyncio.Server | None:
+    async def answer(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        writer.write(json.dumps(location()).encode())
+        writer.close()
+
+    listener = socket.socket(socket.AF_UNIX)
+    try:
+        listener.bind(_locator_address(config))
+    except OSError:  # another daemon runs on this config, with --port
+        listener.close()
+        return None
+    return await asyncio.start_unix_server(answer, sock=listener)
+
+
+def _trusted_users(config: Path) -> set[int]:
+    users = {0, os.geteuid(), config.stat().st_uid}
+    with contextlib.suppress(KeyError):
+        users.add(pwd.getpwnam("meterd").pw_uid)
+    return users
+
+
+def locate(config: Path) -> Location | None:
+    with contextlib.suppress(OSError, ValueError, TypeError), socket.socket(socket.AF_UNIX) as connection:
+        connection.settimeout(5)
+        connection.connect(_locator_address(config))
+        _, uid, _ = struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
+        if uid in _trusted_users(config):  # anyone could have put it up
+            return Location(*json.loads(connection.recv(8192)))
+    return None
 
 
 def socket_path(site: Site) -> Path:
@@ -26,15 +74,15 @@ def socket_path(site: Site) -> Path:
 
 def find_socket(site: Site) -> Path:
     """Of the daemon that runs on this config, even if `history.path` has been changed since it started."""
-    directions = signpost.read(site.path)
-    if directions and directions.fault:
-        raise Fault(f"meterd is running, but commands cannot reach it: {directions.fault}")
-    return Path(directions.socket) if directions else socket_path(site)
+    location = locate(site.path)
+    if location and location.fault:
+        raise Fault(f"meterd is running, but commands cannot reach it: {location.fault}")
+    return Path(location.socket) if location else socket_path(site)
 
 
 def daemon_pid(site: Site) -> int | None:
-    directions = signpost.read(site.path)
-    return directions.pid if directions else None
+    location = locate(site.path)
+    return location.pid if location else None
 
 
 @contextlib.contextmanager

@@ -27,15 +27,15 @@ from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block
 from meterd.commissioning.operations import Operations
 from meterd.config.site import Bus, Meter
+from meterd.history.write.buffer import Recollection
 from meterd.history.write.clock import Clock
-from meterd.history.write.recall import Recollection
 from meterd.inputs.problems import ConfigError
 from meterd.model import Event, Fault
 from meterd.readings.pipeline import Pipeline
-from meterd.service import signpost, status, systemd
+from meterd.service import control, status, systemd
 from meterd.service.amending import Amendments
 from meterd.service.control import ControlServer, socket_path
-from meterd.service.modbus_server.serving import Serving, cure_for_listening
+from meterd.service.modbus_server.server import Serving, cure_for_listening
 from meterd.service.recorder import Recorder
 from meterd.service.setup import Setup
 from meterd.sinks.worker import Courier
@@ -68,7 +68,7 @@ class Daemon:
         handlers |= {"amend": self._amend, "rename": self._amendments.rename}
         self._control = ControlServer(socket_path(setup.site), handlers)
         self._control_fault: str | None = None
-        self._signpost: asyncio.Server | None = None
+        self._locator: asyncio.Server | None = None
         self._told_at = 0.0
         self._config_settled = asyncio.Event()
         self._config_settled.set()
@@ -164,7 +164,7 @@ class Daemon:
         self._announce("started", f"meterd {meterd.__version__}")
         _log.info("history", detail=f"writing to {site.history.path}")
         await self._open_control()
-        self._signpost = await signpost.put_up(site.path, self._directions)
+        self._locator = await control.start_locator(site.path, self._location)
         await self._swap_couriers()
         await self._swap_front()
         await self._serving.follow_config()
@@ -183,8 +183,8 @@ class Daemon:
             fault = self._history.recovery.fault
             self._control_fault = f"{error}, and the history cannot be written: {fault}" if fault else str(error)
 
-    def _directions(self) -> signpost.Directions:
-        return signpost.Directions(str(socket_path(self.setup.site)), self._control_fault, os.getpid())
+    def _location(self) -> control.Location:
+        return control.Location(str(socket_path(self.setup.site)), self._control_fault, os.getpid())
 
     def _announce(self, kind: str, detail: str) -> None:
         meters = self.setup.site.meters.values()
@@ -323,8 +323,8 @@ class Daemon:
         self._stopping = True
         systemd.notify("STOPPING=1")
         try:
-            if self._signpost:
-                self._signpost.close()
+            if self._locator:
+                self._locator.close()
             await asyncio.gather(self._control.stop(_COMMAND_PATIENCE), self._serving.stop())
             await self._pause_stations()
             await asyncio.gather(*(station.close() for station in self._stations.values()))

@@ -13,8 +13,7 @@ from functools import partial
 from typing import NamedTuple
 
 from meterd.history.file import files
-from meterd.history.read.cursors import Cursor, Position
-from meterd.history.read.outbox import Outbox, Parcel
+from meterd.history.read.outbox import Cursor, Outbox, Parcel, Position
 from meterd.history.write.writer import History
 from meterd.model import Event, Fault, SiteState
 from meterd.sinks.alarms.message import NoticeOptions, NoticeSink

@@ -16,7 +16,7 @@ from aiohttp import web
 
 from meterd.config.site import Site
 from meterd.history.file import files
-from meterd.history.read import charts, comparison, queries
+from meterd.history.read import charts, queries, report
 from meterd.history.read.export import READING_COLUMNS, csv_lines, event_json, reading_row
 from meterd.inputs.calendar import DAY_MS, HOUR_MS, Calendar, Period
 from meterd.web import page_settings, parameters
@@ -113,24 +113,24 @@ class HistoryApi:
     def _report_lines(self, request: web.Request) -> _Rows:
         since, until = parameters.span(request, self._timezone(), always_local=True)
         by, calendar = parameters.report_period(request), Calendar.named(self._timezone())
-        return lambda db: comparison.compared_lines(db, since, until, by, calendar)
+        return lambda db: report.compared_lines(db, since, until, by, calendar)
 
     async def _report(self, request: web.Request) -> web.Response:
         lines_in = self._report_lines(request)
 
-        def report(db: sqlite3.Connection) -> dict[str, Any]:
+        def answer(db: sqlite3.Connection) -> dict[str, Any]:
             lines = list(islice(lines_in(db), _MOST_REPORT_LINES + 1))
             if len(lines) > _MOST_REPORT_LINES:
                 raise BadRequest(f"the report has over {_MOST_REPORT_LINES} lines; ask for less, or for report.csv")
-            return {"columns": comparison.COLUMNS, "lines": lines}
+            return {"columns": report.COMPARED_COLUMNS, "lines": lines}
 
-        return await self._answer(report)
+        return await self._answer(answer)
 
     async def _report_csv(self, request: web.Request) -> web.StreamResponse:
         since, _ = parameters.span(request, self._timezone(), always_local=True)
         first_day = Calendar.named(self._timezone()).local(since).date()
         name = f"consumption-by-{parameters.report_period(request)}-{first_day}"
-        return await self._download(request, name, comparison.COLUMNS, self._report_lines(request))
+        return await self._download(request, name, report.COMPARED_COLUMNS, self._report_lines(request))
 
     async def _readings_csv(self, request: web.Request) -> web.StreamResponse:
         selection = self._selection(request)

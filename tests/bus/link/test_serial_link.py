@@ -12,8 +12,7 @@ import uvloop
 
 from meterd.bus.link import serial as serial_link
 from meterd.bus.link.base import LinkDown, SettingsRefused
-from meterd.bus.link.ports import explain_open_failure
-from meterd.bus.link.serial import SerialLink
+from meterd.bus.link.serial import SerialLink, explain_open_failure
 from meterd.config.site import Port, SerialSettings
 from meterd.modbus.framing import RTU
 

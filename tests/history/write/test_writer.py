@@ -9,7 +9,7 @@ from collections import namedtuple
 import pytest
 
 from meterd.history.file.files import Unusable
-from meterd.history.read.cursors import Position
+from meterd.history.read.outbox import Position
 from meterd.history.write import buffer, writer
 from meterd.history.write.clock import Clock, ClockState
 from meterd.history.write.store import Store

@@ -11,14 +11,14 @@ from itertools import pairwise
 import pytest
 from pymodbus.client import ModbusTcpClient
 
+from meterd.bus.coverage import RecentReplies
 from meterd.bus.link.base import LinkDown
 from meterd.bus.protocol.outcome import Outcome
-from meterd.bus.recent import RecentReplies
 from meterd.bus.schedule.requests import NoRoom
 from meterd.inputs.problems import ConfigError
 from meterd.modbus import pdu
 from meterd.modbus.pdu import Table
-from meterd.service.modbus_server import server
+from meterd.service.modbus_server.server import ModbusServer
 from support.fake_line import FakeSite
 from support.processes import QUICK_COMMITS, Bench, Counting, free_port, wait_for
 from support.sites import bus, meter, signature, site_of, write_config
@@ -219,7 +219,7 @@ def test_a_client_that_has_been_turned_away_takes_no_place(monkeypatch):
     settings = site_of(bus() + meter("m", 1) + f'[modbus_server]\nlisten = "127.0.0.1:{port}"').modbus_server
 
     async def run():
-        server = server.ModbusServer(settings, relay=None, note=lambda *_: None)
+        server = ModbusServer(settings, relay=None, note=lambda *_: None)
         await server.start()
         answer = await asyncio.to_thread(raw, port, b"GET / HTTP/1.1\r\n\r\n")
         clients = server.clients
@@ -241,5 +241,5 @@ def test_connections_and_frames_are_bounded_and_a_reload_applies_the_allow_list(
     daemon.reload()
     daemon.wait_for_event("reloaded")
     assert ask(port, 1, read) == b""
-    wait_for(lambda: daemon.rows("SELECT 1 FROM events WHERE detail LIKE '%not in server.allow%'"))
+    wait_for(lambda: daemon.rows("SELECT 1 FROM events WHERE detail LIKE '%not in modbus_server.allow%'"))
     daemon.stop()

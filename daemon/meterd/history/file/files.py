@@ -1,8 +1,10 @@
-"""The history's files on disk: whose they are, who may write them, and how to read them."""
+"""The history's files: whose they are, who may write them, how to read them, and whether their disk is there."""
 
 import contextlib
+import errno
 import fcntl
 import os
+import re
 import sqlite3
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -10,6 +12,9 @@ from pathlib import Path
 
 from meterd.history.format.versions import APPLICATION_ID, FORMAT, read_as_current
 from meterd.model import Fault
+
+_FSTAB = Path("/etc/fstab")
+_MOUNTS = Path("/proc/self/mountinfo")
 
 
 class Unusable(Fault):
@@ -129,3 +134,51 @@ def backup(path: Path, target: Path) -> None:
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+def _unescaped(field: str) -> Path:
+    return Path(re.sub(r"\\(\d{3})", lambda code: chr(int(code[1], 8)), field))
+
+
+def mount_point(path: Path) -> Path:
+    """By device, so that a folder which a sandbox has bound onto itself does not count."""
+    path = Path(os.path.realpath(path))
+    return next(folder for folder in (path, *path.parents) if os.path.ismount(folder))
+
+
+def _listed_in_fstab() -> list[Path]:
+    with contextlib.suppress(OSError):
+        entries = [line.split() for line in _FSTAB.read_text(errors="replace").splitlines()]
+        return [
+            _unescaped(fields[1])
+            for fields in entries
+            if len(fields) > 3 and not fields[0].startswith("#") and "bind" not in fields[3].split(",")
+        ]
+    return []
+
+
+def check_mounted(folder: Path, last_seen_on: Path | None) -> None:
+    """OSError if the folder belongs on a disk that is not there: the one it was last seen on, or one in fstab."""
+    real = Path(os.path.realpath(folder))
+    for expected in filter(None, (last_seen_on, *_listed_in_fstab())):
+        if expected.is_absolute() and real.is_relative_to(expected) and not os.path.ismount(expected):
+            raise OSError(errno.ENOMEDIUM, f"no disk is mounted at {expected}")
+
+
+def is_sandboxed(folder: Path) -> bool:
+    """Whether this process may only read there, although the disk itself can be written."""
+    real, found = Path(os.path.realpath(folder)), (Path("/"), False)
+    with contextlib.suppress(OSError):
+        for line in _MOUNTS.read_text(errors="replace").splitlines():
+            own, _, of_the_disk = line.partition(" - ")
+            place = _unescaped(own.split()[4])
+            if real.is_relative_to(place) and place.is_relative_to(found[0]):
+                found = place, own.split()[5].startswith("ro") and of_the_disk.split()[-1].startswith("rw")
+    return found[1]
+
+
+def sandbox_cure(folder: Path) -> str:
+    return (
+        f"the service may not write in {folder}. Run `sudo systemctl edit meterd`, add the two lines [Service] and "
+        f"ReadWritePaths=-{folder}, make sure that the user meterd owns that folder, and restart the service"
+    )

@@ -1,5 +1,6 @@
 """Rows of the history as Python has them, with the columns that they are made from."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from meterd.model import Reading
@@ -43,3 +44,7 @@ class Amendment(NamedTuple):
 
 def amount_in(amount: float, unit: str) -> str:
     return f"{round(amount, 6) + 0.0:.15g} {unit}".strip()
+
+
+Codes = Mapping[tuple[str, str], Mapping[int, str]]  # by meter and point
+HAS_CODES = "SELECT 1 FROM sqlite_master WHERE name = 'codes'"

@@ -5,7 +5,15 @@ from collections.abc import Iterator, Sequence
 from itertools import chain
 from typing import Any, NamedTuple
 
-from meterd.history.format.records import AMENDMENT_COLUMNS, DOUBT_COLUMNS, EVENT_COLUMNS, Amendment, Doubt
+from meterd.history.format.records import (
+    AMENDMENT_COLUMNS,
+    DOUBT_COLUMNS,
+    EVENT_COLUMNS,
+    HAS_CODES,
+    Amendment,
+    Codes,
+    Doubt,
+)
 from meterd.inputs.calendar import END_OF_TIME_MS, HOUR_MS
 from meterd.model import Event, Reading
 
@@ -72,3 +80,17 @@ def amendments(db: sqlite3.Connection, limit: int) -> list[Amendment]:
 def recent_events(db: sqlite3.Connection, limit: int) -> list[Event]:
     """The newest first."""
     return [Event(*row) for row in db.execute(f"SELECT {EVENT_COLUMNS} FROM log ORDER BY id DESC LIMIT ?", (limit,))]
+
+
+def stored_codes(db: sqlite3.Connection, selection: Selection) -> Codes:
+    codes: dict[tuple[str, str], dict[int, str]] = {}
+    if db.execute(HAS_CODES).fetchone():
+        where, names = selection.where()
+        for meter, point, code, name in db.execute(f"SELECT * FROM codes WHERE {where}", names):
+            codes.setdefault((meter, point), {})[int(code)] = name
+    return codes
+
+
+def stored_timezone(db: sqlite3.Connection) -> str:
+    """That of the config which the history was last written with; empty if it had none."""
+    return str(db.execute("SELECT timezone FROM site").fetchone()[0])

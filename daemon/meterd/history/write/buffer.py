@@ -1,20 +1,32 @@
-"""What waits to be committed: bounded, and kept in a side file if the daemon must stop before it can be."""
+"""What waits to be committed, and what the daemon must know of the past to carry on.
+
+The buffer is bounded, and is kept in a side file if the daemon must stop before it can be committed.
+"""
 
 import json
 import os
+import sqlite3
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from meterd.config.formula import Reference
+from meterd.history.format.records import EVENT_COLUMNS, READING_FIELDS, as_reading
 from meterd.history.write.clock import ClockState
 from meterd.history.write.store import Batch
 from meterd.model import Event, Reading
-from meterd.readings.totals.booking import BookedReading, Booking
+from meterd.readings.totals.booking import Acceptance, BookedReading, Booking, Past
 
 MOST_READINGS = 250_000  # about 30 MiB
 _MOST_EVENTS = 20_000
 _BATCH_SIZE = 5000
+
+_ACCEPTED_BY_PEOPLE = """
+    SELECT doubts.meter, doubts.point, doubts.id, corrections.amount, doubts.unit
+    FROM doubts JOIN amendments ON amendments.id = settled_by JOIN corrections ON amendment = settled_by
+    WHERE action = 'accept' AND NOT is_automatic AND NOT is_counted
+"""
 
 
 def _what_totals_need(readings: list[Reading]) -> list[Reading]:
@@ -124,3 +136,44 @@ class Buffer:
                 self._batches.append(batch)
                 self.readings += len(readings)
                 self._events += len(events)
+
+
+class Recollection(NamedTuple):
+    """It is only read from the file, so it can be had while the file cannot be written."""
+
+    pasts: dict[Reference, Past]
+    alarms: dict[Reference, Event]  # those that are raised
+
+    @classmethod
+    def of(cls, db: sqlite3.Connection) -> "Recollection":
+        db.execute("BEGIN")
+        memories = {(meter, point): memory for meter, point, memory in db.execute("SELECT * FROM memories")}
+        accepted: dict[Reference, tuple[Acceptance, ...]] = {}
+        for meter, point, *acceptance in db.execute(_ACCEPTED_BY_PEOPLE):
+            accepted[meter, point] = (*accepted.get((meter, point), ()), Acceptance(*acceptance))
+        pasts = {}
+        for last in map(
+            as_reading, db.execute(f"SELECT ts_ms, {READING_FIELDS} FROM series JOIN newest ON series = id")
+        ):
+            reference = (last.meter, last.point)
+            pasts[reference] = Past(last, memories.get(reference), accepted.get(reference, ()))
+        raised = map(
+            Event._make, db.execute(f"SELECT {EVENT_COLUMNS}, '' FROM log WHERE id IN (SELECT event FROM raised)")
+        )
+        return cls(pasts, {(event.meter, event.point): event for event in raised})
+
+    def add(self, batches: Iterable[Batch]) -> None:
+        """What has not been committed yet is newer than the file."""
+        for batch in batches:
+            for reading in batch.readings:
+                past = self.pasts.get((reading.meter, reading.point), Past(reading))
+                if isinstance(reading, BookedReading):
+                    past = past._replace(memory=reading.booking.memory or past.memory)
+                elif reading.counter:
+                    continue  # left over by format 1 with nothing booked, so the judge goes on from before it
+                self.pasts[reading.meter, reading.point] = past._replace(last=reading)
+            for event in batch.events:
+                if event.kind == "alarm_cleared":
+                    self.alarms.pop((event.meter, event.point), None)
+                elif event.is_alarm:
+                    self.alarms[event.meter, event.point] = event

@@ -14,7 +14,7 @@ import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 
-from meterd.history.file import disks, files
+from meterd.history.file import files
 from meterd.history.write.buffer import Buffer
 from meterd.history.write.store import Store
 from meterd.inputs.problems import ConfigError
@@ -41,10 +41,10 @@ class Recovery:
 
     def claim(self, buffer: Buffer) -> None:
         """Takes the right to write, and loads what the last stop could not commit. Unusable for a wrong set-up."""
-        if disks.is_sandboxed(self._path.parent):
-            raise ConfigError(f"history.path: {disks.sandbox_cure(self._path.parent)}")
+        if files.is_sandboxed(self._path.parent):
+            raise ConfigError(f"history.path: {files.sandbox_cure(self._path.parent)}")
         try:
-            disks.check_mounted(self._path.parent, None)
+            files.check_mounted(self._path.parent, None)
             self._lock = files.lock(self._path)
             self._load_pending(buffer)
             for path in (self._path, self._path.parent):
@@ -84,7 +84,7 @@ class Recovery:
         if self._suspects_corruption:
             await self._set_aside()
         if self.store is None:
-            disks.check_mounted(self._path.parent, self._seen_on)
+            files.check_mounted(self._path.parent, self._seen_on)
             self._lock = files.lock(self._path) if self._lock is None else self._lock
             try:
                 self.store = await Store.open(self._path)
@@ -94,7 +94,7 @@ class Recovery:
                 await self._set_aside()
                 self.store = await Store.open(self._path)
             self._on_open(self.store, self._is_another_file or self.store.db.is_new)
-            self._is_another_file, self._seen_on = False, disks.mount_point(self._path.parent)
+            self._is_another_file, self._seen_on = False, files.mount_point(self._path.parent)
         return self.store
 
     def committed(self) -> None:

@@ -14,15 +14,13 @@ from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
-from meterd.history import midnights
+from meterd.history import archive
 from meterd.history.amend import ledger
-from meterd.history.codes import Codes, store_codes
 from meterd.history.file.database import NEXT_EVENT, NEXT_SEQ, Database, storable
-from meterd.history.format.records import Doubt
-from meterd.history.read.cursors import Position
-from meterd.history.write.clock import ClockState
+from meterd.history.format.records import HAS_CODES, Codes, Doubt
+from meterd.history.read.outbox import Position
+from meterd.history.write.clock import ClockState, Note, record_clock
 from meterd.history.write.migration import migrate
-from meterd.history.write.timeline import Note, record_clock
 from meterd.model import Event, Reading, Value
 from meterd.readings.totals.booking import BookedReading, Booking
 
@@ -101,7 +99,7 @@ class Store:
     async def set_zone(self, timezone: str | None) -> None:
         """None leaves it as it is."""
         if timezone is not None and not (self._zone_is_set and timezone == self.timezone):
-            await midnights.set_zone(self.db, timezone)
+            await archive.set_zone(self.db, timezone)
             self.timezone, self._zone_is_set = timezone, True
 
     async def set_codes(self, codes: Codes) -> None:
@@ -211,3 +209,23 @@ class Store:
             [reading for reading in batch.readings if (*reading[:3], storable(reading.value)) not in readings],
             [event for event in batch.events if event[:5] not in events],
         )
+
+
+# A code is text because it may be beyond SQLite's integers.
+_CODES_TABLE = """CREATE TABLE IF NOT EXISTS codes (
+    meter TEXT NOT NULL, point TEXT NOT NULL, code TEXT NOT NULL, meaning TEXT NOT NULL,
+    PRIMARY KEY (meter, point, code)) WITHOUT ROWID"""
+
+
+async def store_codes(db: Database, codes: Codes) -> None:
+    """Keeps the names of coded states, so that a backup can be read without its config.
+
+    They are the config's latest, and stay when a point leaves it. Nothing is written if they are as stored.
+    """
+    wanted = {(*point, str(code), name) for point, names in codes.items() for code, name in names.items()}
+    stored = await db.rows("SELECT * FROM codes") if await db.value(HAS_CODES) else []
+    if wanted != {row for row in stored if row[:2] in codes}:
+        async with db.transaction():
+            await db.rows(_CODES_TABLE)
+            await db.many("DELETE FROM codes WHERE meter = ? AND point = ?", list(codes))
+            await db.many("INSERT INTO codes VALUES (?, ?, ?, ?)", wanted)

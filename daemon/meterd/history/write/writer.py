@@ -11,20 +11,17 @@ import time
 from collections.abc import AsyncIterator, Callable
 
 from meterd.config.site import HistorySettings
-from meterd.history import midnights
+from meterd.history import archive
+from meterd.history.archive import merge
 from meterd.history.file import files
-from meterd.history.file.database import ask
-from meterd.history.file.wal import WalWatch
+from meterd.history.file.database import WalWatch, ask
 from meterd.history.format.records import Doubt
-from meterd.history.merge import merge
-from meterd.history.read.cursors import Cursors
-from meterd.history.write.buffer import Buffer
-from meterd.history.write.clock import Clock
-from meterd.history.write.recall import Recollection
+from meterd.history.read.outbox import Cursors
+from meterd.history.write.buffer import Buffer, Recollection
+from meterd.history.write.clock import Clock, shift_one_segment
 from meterd.history.write.recovery import STORAGE_ERRORS, Recovery
 from meterd.history.write.retention import Retention
 from meterd.history.write.store import Batch, Store
-from meterd.history.write.timeline import shift_one_segment
 from meterd.inputs.calendar import Calendar
 from meterd.model import Event, Fault, Reading
 
@@ -197,7 +194,7 @@ class History:
                 return (
                     await merge(store.db, most_rows)
                     or await shift_one_segment(store.db)
-                    or await midnights.cut_at_midnight(store.db, Calendar.named(store.timezone))
+                    or await archive.cut_at_midnight(store.db, Calendar.named(store.timezone))
                     or await self._prune(store)
                 )
             except STORAGE_ERRORS as error:

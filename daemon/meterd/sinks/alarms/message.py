@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from enum import Enum
 from typing import Annotated, NamedTuple
 
 from pydantic import BeforeValidator
@@ -10,12 +11,40 @@ from meterd.inputs.calendar import Calendar
 from meterd.inputs.durations import parse_duration
 from meterd.inputs.fields import Interval
 from meterd.model import Event
-from meterd.sinks.alarms.pacing import Item, Status, is_raising, key_of
 from meterd.sinks.base import Sink, SinkContext, SinkOptions
 
 _MOST_BYTES = 4000  # ntfy turns a message of over 4096 into an attachment
 _MOST_BYTES_IN_A_LINE = 900  # SMTP allows 998
 _MOST_BYTES_IN_A_TITLE = 200
+
+
+Key = tuple[str, str]  # meter and point
+
+
+class Status(Enum):
+    """Most urgent first. The values are the words in a message."""
+
+    RAISED = "ALARM"
+    FLAPPING = "ALARM comes and goes"
+    STANDING = "ALARM still stands"
+    CLEARED = "cleared"
+
+
+class Item(NamedTuple):
+    """What there is to say of one alarm. `times_raised` counts since the person was last told of it."""
+
+    status: Status
+    last: Event
+    raised: Event | None = None
+    times_raised: int = 0
+
+
+def key_of(event: Event) -> Key:
+    return event.meter, event.point
+
+
+def is_raising(event: Event) -> bool:
+    return event.kind != "alarm_cleared"
 
 
 def _reminder_interval(given: object) -> float:

@@ -5,7 +5,7 @@ import os
 import zlib
 from pathlib import Path
 
-from meterd.history.file import disks, files
+from meterd.history.file import files
 from meterd.sinks.base import SinkContext
 
 
@@ -25,7 +25,7 @@ class Folder:
     def check(self) -> None:
         """OSError, with the cure, unless rows that are written here would land where they are meant to."""
         try:
-            disks.check_mounted(self.path, self._seen_on)
+            files.check_mounted(self.path, self._seen_on)
         except OSError as error:
             forget = f", or delete {self._record} and restart if it has gone for good" if self._seen_on else ""
             raise OSError(f"{error.strerror}; put it back{forget}") from None
@@ -34,10 +34,10 @@ class Folder:
 
     def prepare(self) -> None:
         self.check()
-        if not os.access(self.path, os.W_OK) and disks.is_sandboxed(self.path):
-            raise OSError(disks.sandbox_cure(self.path))
+        if not os.access(self.path, os.W_OK) and files.is_sandboxed(self.path):
+            raise OSError(files.sandbox_cure(self.path))
         self.path.mkdir(parents=True, exist_ok=True)
-        if (mounted_at := disks.mount_point(self.path)) != self._seen_on:
+        if (mounted_at := files.mount_point(self.path)) != self._seen_on:
             self._seen_on = mounted_at
             with contextlib.suppress(OSError):  # the history's disk may be full
                 if self._record:
