@@ -80,12 +80,12 @@ def test_a_meter_is_known_by_what_it_says(said, profiles):
 def test_factory_settings_and_addresses_come_first():
     addresses = list(range(1, 248))
     likely, remaining = without_settings(catalogue(), SerialSettings(), addresses, {})
-    tried = {(SerialSettings(**leg.settings), address) for leg in likely for address in leg.addresses}
+    tried = {(SerialSettings(**sweep.settings), address) for sweep in likely for address in sweep.addresses}
     for candidate in catalogue().candidates.values():
         assert {(candidate.factory_serial, n) for n in (1, 10, candidate.profile.keys.factory_address or 1)} <= tried
     assert sorted(likely[0].addresses + remaining[0].addresses) == addresses
     likely, remaining = with_settings(catalogue(), SerialSettings(), addresses, [{"baud": 300}, {"baud": 9600}])
-    assert [leg.settings["baud"] for leg in likely + remaining] == [9600, 300, 9600, 300]
+    assert [sweep.settings["baud"] for sweep in likely + remaining] == [9600, 300, 9600, 300]
 
 
 @pytest.mark.slow

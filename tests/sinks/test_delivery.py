@@ -11,7 +11,7 @@ import pytest
 
 from meterd import Reading, Refused, RetryLater, SinkContext
 from meterd.history.file import files
-from meterd.history.read.outbox import Parcel
+from meterd.history.read.outbox import Batch
 from meterd.sinks.retry import Delivery
 from meterd.sinks.stores.daily_files import CsvSink, FileOptions
 from meterd.sinks.stores.influxdb import InfluxOptions, InfluxSink
@@ -31,11 +31,11 @@ def numbered(count, step_ms=1):
 
 
 async def drain(send, rows, batch_size=5000):
-    """As a courier does, but with no pause after a failure. Returns what was given up."""
+    """As a worker does, but with no pause after a failure. Returns what was given up."""
 
     def fetch(first, limit):
         numbers = range(first, min(len(rows), first + limit))
-        return Parcel([rows[number] for number in numbers], numbers, max(first, numbers.stop))
+        return Batch([rows[number] for number in numbers], numbers, max(first, numbers.stop))
 
     given_up, places = [], [0]
     delivery = Delivery(fetch, lambda what, _: given_up.append(what))

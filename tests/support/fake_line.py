@@ -7,7 +7,7 @@ import random
 
 from meterd.bus.link.base import LinkDown
 from meterd.bus.master import Master
-from meterd.bus.monitor import Listening
+from meterd.bus.monitor import Monitor
 from meterd.model import Event
 from meterd.readings.pipeline import Pipeline
 from meterd.sim.faults import Faults, parse_fault
@@ -100,7 +100,7 @@ class FakeSite:
         self.pipeline = Pipeline(self)
         self.pipeline.set_meters(self.site.meters, START)
         line = self.site.buses["rs485"]
-        self.master = (Listening if line.port.listen_only else Master)(line, self.link, self)
+        self.master = (Monitor if line.port.listen_only else Master)(line, self.link, self)
         self.pipeline.reread_selectors = lambda meter, interval: self.master.reread_selectors(meter.name, interval)
 
     def _respond(self, frame, now):

@@ -55,7 +55,7 @@ class Gateway:
     def reload(self, text):
         self.site = site_of(text)
         self.ledger.run(self._amendments().finish_renames())
-        pasts = self.ledger.run(self.ledger.history.recall()).pasts
+        pasts = self.ledger.run(self.ledger.history.saved_state()).pasts
         self.pipeline.set_meters(self.site.meters, self.now)
         self.pipeline.restore(pasts)
 
@@ -105,7 +105,7 @@ class Gateway:
 
     def amend(self, action, **details):
         said = self.ledger.run(self._amendments().amend(action, "a test", details))
-        self.pipeline.restore(self.ledger.run(self.ledger.history.recall()).pasts)
+        self.pipeline.restore(self.ledger.run(self.ledger.history.saved_state()).pasts)
         return said
 
     def rename(self, old, new):

@@ -55,7 +55,7 @@ class Ledger:
     def __enter__(self):
         try:
             self.run(self.history.start())
-            self.pasts, alarms = self.run(self.history.recall())
+            self.pasts, alarms = self.run(self.history.saved_state())
             self.latest, self.alarms = [past.last for past in self.pasts.values()], list(alarms.values())
         except BaseException:
             self._runner.run(self.history.recovery.release())
@@ -95,8 +95,8 @@ class Ledger:
         """All that a sink would be sent from `seq` on."""
         outbox, found = Outbox(self.path, ""), []
         while True:
-            parcel = outbox.readings(seq, limit)
-            if parcel.end == seq:
+            batch = outbox.readings(seq, limit)
+            if batch.end == seq:
                 return found
-            found += parcel.rows
-            seq = parcel.end
+            found += batch.rows
+            seq = batch.end

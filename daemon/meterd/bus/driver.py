@@ -23,7 +23,7 @@ _DOWN_BEFORE_OFFLINE = 2.0
 _LOAD_MEMORY = 60.0
 
 
-class Listener(Protocol):
+class BusObserver(Protocol):
     def polled(self, block: Block, outcome: Outcome) -> None: ...
 
     def meter_changed(self, meter: str, online: bool) -> None: ...
@@ -35,11 +35,11 @@ def link_for(bus: Bus) -> Link:
     return TcpLink(bus.port.endpoint) if bus.port.endpoint else SerialLink(bus.port, bus.serial)
 
 
-class Station(ABC):
+class BusDriver(ABC):
     bus: Bus
 
-    def __init__(self, link: Link, listener: Listener) -> None:
-        self._link, self._listener = link, listener
+    def __init__(self, link: Link, observer: BusObserver) -> None:
+        self._link, self._observer = link, observer
         self.turns = 0  # grows only while the loop really goes round
         self.port_fault: str | None = None
         self.recent = RecentReplies()
@@ -86,8 +86,8 @@ class Station(ABC):
         remembered = _LOAD_MEMORY * -math.expm1((self._started_at - now - 1e-6) / _LOAD_MEMORY)
         return min(1.0, self._busy * math.exp((self._busy_until - now) / _LOAD_MEMORY) / remembered)
 
-    def take_over(self, before: "Station") -> None:
-        """From the bus's station on another port: any fault whose end is yet to be told."""
+    def take_over(self, before: "BusDriver") -> None:
+        """From the bus's driver on another port: any fault whose end is yet to be told."""
         self.port_fault, self._down_since = before.port_fault, self._link.now()
 
     def pause(self) -> None:
@@ -124,7 +124,7 @@ class Station(ABC):
         self._is_open = True
         if self.port_fault:
             self.port_fault = None
-            self._listener.note("port_open", f"{self.bus.port.name} is open")
+            self._observer.note("port_open", f"{self.bus.port.name} is open")
 
     async def _down(self, reason: str) -> None:
         link, now = self._link, self._link.now()
@@ -132,9 +132,9 @@ class Station(ABC):
         if not (self._is_open and self.bus.port.endpoint):
             if self.port_fault is None:
                 self._down_since = now
-                self._listener.note("port_lost", reason)
+                self._observer.note("port_lost", reason)
             elif reason != self.port_fault:
-                self._listener.note("port_fault", reason)
+                self._observer.note("port_fault", reason)
             self.port_fault = reason
         await self._drop_link()
         if self.port_fault and now - self._down_since >= _DOWN_BEFORE_OFFLINE:
@@ -154,10 +154,10 @@ class Station(ABC):
         if online is was_online or online is None:
             return
         if not online:
-            self._listener.note("offline", f"address {meter.address}: {reason}", meter.name)
+            self._observer.note("offline", f"address {meter.address}: {reason}", meter.name)
         elif was_online is False:
-            self._listener.note("online", "answering again", meter.name)
-        self._listener.meter_changed(meter.name, online)
+            self._observer.note("online", "answering again", meter.name)
+        self._observer.meter_changed(meter.name, online)
 
     def _line_was_used(self, seconds: float) -> None:
         now = self._link.now()

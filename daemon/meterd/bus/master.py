@@ -3,11 +3,11 @@
 Each `_turn` gives the line to the first of these that is ready, and otherwise listens until one will be:
 
 1. A command, such as `meterd read`. Afterwards, polls that are ready come first for as long as it took.
-2. A guest, which is a Modbus client's request, if no timed poll is ready.
+2. A Modbus client's request, if no timed poll is ready.
 3. The poll that the `Scheduler` chooses.
 
 What must stay true: only this loop uses the `Line`, and it runs one exchange at a time. `Line` keeps the silences,
-so no caller can cut one. When the port goes, every command and guest that waits is told so.
+so no caller can cut one. When the port goes, every command and client that waits is told so.
 """
 
 import asyncio
@@ -15,13 +15,13 @@ import contextlib
 from collections import Counter, deque
 from typing import NamedTuple
 
-from meterd.bus.driver import Listener, Station
+from meterd.bus.driver import BusDriver, BusObserver
 from meterd.bus.line import Line
 from meterd.bus.link.base import Link, LinkDown
-from meterd.bus.protocol.outcome import ForeignRequest, Notice, Outcome, Overheard, Stray
+from meterd.bus.protocol.outcome import ForeignRequest, Notice, Outcome, OutOfTurnReply, Stray
 from meterd.bus.schedule.health import Health
 from meterd.bus.schedule.job import Job, Next
-from meterd.bus.schedule.requests import LONGEST_WAIT, Guest, Guests
+from meterd.bus.schedule.requests import LONGEST_WAIT, ClientQueue, ClientRequest
 from meterd.bus.schedule.scheduler import Scheduler
 from meterd.config.site import Access, Bus, Meter
 from meterd.modbus.diagnosis import Cause
@@ -51,19 +51,19 @@ class _Command(NamedTuple):
     answer: asyncio.Future[Answer]
 
 
-class Master(Station):
-    def __init__(self, bus: Bus, link: Link, listener: Listener) -> None:
+class Master(BusDriver):
+    def __init__(self, bus: Bus, link: Link, observer: BusObserver) -> None:
         assert not bus.port.listen_only
-        super().__init__(link, listener)
+        super().__init__(link, observer)
         self.line = Line(link, bus.port, bus.serial, self._noticed)
         self.scheduler = Scheduler(link.now())
         self._overload_reported = False
-        self._commands_from = self._guests_from = self._opened_at = 0.0
+        self._commands_from = self._clients_from = self._opened_at = 0.0
         self._balance_changed_at = link.now()
         self._strays: Counter[Cause] = Counter()
         self._foreign_requests = 0
         self._commands: deque[_Command] = deque()
-        self._guests = Guests()
+        self._clients = ClientQueue()
         self.set_bus(bus)
 
     def set_bus(self, bus: Bus) -> None:
@@ -73,7 +73,7 @@ class Master(Station):
         self.line.traffic.accesses = {meter.address: meter.access for meter in bus.meters}
         self.scheduler.set_meters(bus.meters, self._link.now())
 
-    def take_over(self, before: Station) -> None:
+    def take_over(self, before: BusDriver) -> None:
         """From another master, also its schedule and counts."""
         super().take_over(before)
         if isinstance(before, Master):
@@ -111,15 +111,15 @@ class Master(Station):
         return await command.answer
 
     def is_known_silent(self, meter: Meter, request: Request) -> bool:
-        """Whether a guest's request would only cost the polls a timeout."""
+        """Whether a client's request would only cost the polls a timeout."""
         if not self._is_open or (meter.name in self.health and self.health[meter.name].online is False):
             return True
-        return self._guests.is_paused(request.address, self._link.now()) and not self.recent.has_answered(request)
+        return self._clients.is_paused(request.address, self._link.now()) and not self.recent.has_answered(request)
 
-    def ask_as_guest(self, meter: Meter, request: Request) -> asyncio.Future[Outcome]:
+    def ask_for_client(self, meter: Meter, request: Request) -> asyncio.Future[Outcome]:
         """Sends one request, once, in time that the polls can spare. After NoRoom or LinkDown it was not sent."""
         answer: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
-        self._guests.add(Guest(meter, request, self._link.now() + LONGEST_WAIT, answer))
+        self._clients.add(ClientRequest(meter, request, self._link.now() + LONGEST_WAIT, answer))
         self._link.interrupt()
         return answer
 
@@ -131,7 +131,7 @@ class Master(Station):
 
     async def _drop_link(self) -> None:
         reason = self.port_fault or "the port was closed"
-        self._guests.fail(LinkDown(reason))
+        self._clients.fail(LinkDown(reason))
         while self._commands:
             if not (answer := self._commands.popleft().answer).done():
                 answer.set_exception(LinkDown(reason))
@@ -158,28 +158,28 @@ class Master(Station):
                 await self._command(command, now)
                 return
             wake = min(wake, at)
-        self._guests.expire(now)
-        # Guests share what is left over with the points that are polled back to back.
-        is_spare = not isinstance(choice, Job) or (not choice.block.interval and now >= self._guests_from)
-        if self._guests and is_spare:
-            if isinstance(guest := self._guests.take(now, self.scheduler, line.machine), Guest):
-                await self._serve(guest, now)
+        self._clients.expire(now)
+        # Clients share what is left over with the points that are polled back to back.
+        is_spare = not isinstance(choice, Job) or (not choice.block.interval and now >= self._clients_from)
+        if self._clients and is_spare:
+            if isinstance(asked := self._clients.take(now, self.scheduler, line.machine), ClientRequest):
+                await self._serve(asked, now)
                 return
-            wake = min(wake, guest)
+            wake = min(wake, asked)
         if isinstance(choice, Job):
             await self._poll(choice, now)
         else:
             await line.listen(min(wake, choice))
 
-    async def _serve(self, guest: Guest, started: float) -> None:
-        if self.is_known_silent(guest.meter, guest.request):  # it has become so while this one waited
-            guest.answer.set_exception(LinkDown("the meter is silent"))
+    async def _serve(self, asked: ClientRequest, started: float) -> None:
+        if self.is_known_silent(asked.meter, asked.request):  # it has become so while this one waited
+            asked.answer.set_exception(LinkDown("the meter is silent"))
             return
-        was_untried = not self.recent.has_answered(guest.request)
-        outcome, lost = await self._exchange(guest.request, guest.meter.access, is_pressed=guest.request.is_read)
-        self._guests.done(guest, outcome, was_untried=was_untried)
+        was_untried = not self.recent.has_answered(asked.request)
+        outcome, lost = await self._exchange(asked.request, asked.meter.access, is_pressed=asked.request.is_read)
+        self._clients.done(asked, outcome, was_untried=was_untried)
         now = self._used(started)
-        self._guests_from = now + (now - started)
+        self._clients_from = now + (now - started)
         if lost:
             raise lost
 
@@ -198,7 +198,7 @@ class Master(Station):
         until, trailing = self._link.now() + (command.linger if outcome.is_answer else 0.0), line.traffic.heard
         while self._link.now() < until:
             trailing += await line.listen(until)
-        came_twice = line.traffic.habits[address].doubled_at >= started or any(
+        came_twice = line.traffic.stats[address].doubled_at >= started or any(
             frame.address == address for frame in self.bus.port.framing.frames_in(trailing)
         )
         self._commands.popleft()
@@ -218,10 +218,10 @@ class Master(Station):
         if step is Next.DONE:
             self._tell_of_outcome(job, outcome)
         elif step is Next.SPLIT:
-            self._listener.note("split", f"{block} is now read in parts, after: {outcome.detail}", block.meter.name)
+            self._observer.note("split", f"{block} is now read in parts, after: {outcome.detail}", block.meter.name)
         elif step is Next.WAIT and not had_rest:
             detail = "it is busy (exception 6), so it is asked again and given rest; if it always is, set `spacing`"
-            self._listener.note("busy", detail, block.meter.name)
+            self._observer.note("busy", detail, block.meter.name)
         if lost:
             raise lost
         if outcome.is_answer:
@@ -237,17 +237,17 @@ class Master(Station):
 
     def _tell_of_health(self, meter: Meter, was_online: bool | None, reason: str) -> None:
         if was_online is not False and self.health[meter.name].online is False:  # another may take its place
-            self.line.traffic.habits[meter.address].sends_byte_count = None
+            self.line.traffic.stats[meter.address].sends_byte_count = None
         super()._tell_of_health(meter, was_online, reason)
 
     def _tell_of_outcome(self, job: Job, outcome: Outcome) -> None:
         block = job.block
-        self._listener.polled(block, outcome)
+        self._observer.polled(block, outcome)
         if outcome.cause:
             self._unanswered[block.request] = job
             if job.health.online is not False:
                 names = ", ".join(point.name for point in block.points[:4]) + (", ..." if len(block.points) > 4 else "")
-                self._listener.note(outcome.cause, f"{block} ({names}): {outcome.detail}", block.meter.name)
+                self._observer.note(outcome.cause, f"{block} ({names}): {outcome.detail}", block.meter.name)
 
     def _used(self, started: float) -> float:
         now = self._link.now()
@@ -261,15 +261,15 @@ class Master(Station):
             case ForeignRequest():
                 self._foreign_requests += 1
                 if self._foreign_requests == _REQUESTS_PROVING_A_MASTER:
-                    self._listener.note("second_master", f"bus {self.bus.name}: {self.second_master}")
-            case Overheard(request, outcome, is_foreign=False) if (
+                    self._observer.note("second_master", f"bus {self.bus.name}: {self.second_master}")
+            case OutOfTurnReply(request, outcome, is_foreign=False) if (
                 outcome.data is not None and request in self._unanswered
             ):
                 job = self._unanswered.pop(request)
                 was_online = job.health.online
                 self.scheduler.answered_late(job, outcome)
                 self._tell_of_health(job.block.meter, was_online, outcome.detail)
-                self._listener.polled(job.block, outcome)
+                self._observer.polled(job.block, outcome)
 
     def _stray(self, address: int, cause: Cause) -> None:
         name = self._names.get(address, "")
@@ -278,12 +278,12 @@ class Master(Station):
         self._strays[cause] += 1
         if cause is Cause.JUNK and self._strays[cause] == _JUNK_BEFORE_HINT:
             advice = self.bus.port.medium.value.noise
-            self._listener.note(
+            self._observer.note(
                 "line_noise", f"stray bytes keep appearing on bus {self.bus.name}. They are skipped, but {advice}"
             )
         elif cause is Cause.DOUBLED and name and self.scheduler.health[name].faults[cause] == 1:
             detail = "a reply came twice, so its replies are now checked against its earlier ones; suspect a gateway"
-            self._listener.note(cause, f"{detail}, or two meters on one address", name)
+            self._observer.note(cause, f"{detail}, or two meters on one address", name)
 
     def _report_overload(self, now: float) -> None:
         stretch = self.scheduler.stretch
@@ -294,10 +294,10 @@ class Master(Station):
         ):
             self._overload_reported = not self._overload_reported
             if self._overload_reported:
-                self._listener.note(
+                self._observer.note(
                     "overload",
                     f"the intervals on bus {self.bus.name} need {stretch:.0%} of the line, so all points are "
                     f"polled {stretch:.2f} times slower; lengthen intervals or raise the baud rate",
                 )
             else:
-                self._listener.note("overload_over", f"bus {self.bus.name} meets its intervals again")
+                self._observer.note("overload_over", f"bus {self.bus.name} meets its intervals again")

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 from meterd.bus.coverage import as_answered, block_of, covered, register_points
-from meterd.bus.driver import Listener, Station
+from meterd.bus.driver import BusDriver, BusObserver
 from meterd.bus.link.base import Link, LinkDown, SettingsRefused
 from meterd.bus.protocol.outcome import Outcome
-from meterd.bus.protocol.sniffer import Answered, Asked, Conversation, Junk, Remark
+from meterd.bus.protocol.sniffer import Answered, Asked, BusEvent, Junk, Sniffer
 from meterd.bus.protocol.traffic import PIECE_PAUSE
 from meterd.bus.schedule.health import Health
 from meterd.bus.schedule.planner import Block, Span, cheapest
@@ -43,7 +43,7 @@ class _Read:
         return self.times[-1] + max(_LEAST_PATIENCE, self.times[-1] - self.times[0])
 
 
-class OverheardMeter:
+class MonitoredMeter:
     def __init__(self, meter: Meter, now: float) -> None:
         self.meter = meter
         self._points = register_points(meter)
@@ -119,14 +119,14 @@ async def gather(link: Link, until: float) -> tuple[bytes, float]:
     return data, link.heard_at if data else link.quiet_at
 
 
-class Listening(Station):
-    def __init__(self, bus: Bus, link: Link, listener: Listener) -> None:
-        super().__init__(link, listener)
+class Monitor(BusDriver):
+    def __init__(self, bus: Bus, link: Link, observer: BusObserver) -> None:
+        super().__init__(link, observer)
         self.bus = bus
         self._health: dict[str, Health] = {}
-        self._meters: dict[int, OverheardMeter] = {}
+        self._meters: dict[int, MonitoredMeter] = {}
         self._review_at = self._junk_at = self._request_at = self._quiet_from = -math.inf
-        self._conversation = self._new_conversation()
+        self._sniffer = self._new_sniffer()
         self.set_bus(bus)
 
     def set_bus(self, bus: Bus) -> None:
@@ -137,11 +137,11 @@ class Listening(Station):
         self._meters = {
             meter.address: kept
             if (kept := before.get(meter.name)) and kept.meter == meter
-            else OverheardMeter(meter, now)
+            else MonitoredMeter(meter, now)
             for meter in bus.meters
         }
         if not is_same:
-            self._conversation = self._new_conversation()
+            self._sniffer = self._new_sniffer()
 
     @property
     def health(self) -> dict[str, Health]:
@@ -156,8 +156,8 @@ class Listening(Station):
             if known.meter.name == meter:
                 known.want_selectors()
 
-    def _new_conversation(self) -> Conversation:
-        return Conversation(self.bus.port.framing, self._access_of, self._as_answered)
+    def _new_sniffer(self) -> Sniffer:
+        return Sniffer(self.bus.port.framing, self._access_of, self._as_answered)
 
     def _access_of(self, address: int) -> Access:
         return self._meters[address].meter.access if address in self._meters else Access(self.bus.serial)
@@ -167,7 +167,7 @@ class Listening(Station):
         return as_answered(known.meter, request) if known else request
 
     def _opened(self, now: float) -> None:
-        self._conversation = self._new_conversation()
+        self._sniffer = self._new_sniffer()
 
     async def _turn(self) -> None:
         link = self._link
@@ -180,15 +180,15 @@ class Listening(Station):
         if data:
             self._line_was_used(len(data) * self.bus.serial.char_time)
             self._quiet_from, self._reopen_wait = at + 2 * PIECE_PAUSE, 0.0
-        remarks = self._conversation.hear(data, at) if data else self._conversation.tick(at)
-        for remark in remarks:
-            self._take(remark)
+        events = self._sniffer.hear(data, at) if data else self._sniffer.tick(at)
+        for event in events:
+            self._take(event)
         if at >= self._review_at:
             self._review_at = at + _REVIEW_INTERVAL
             self._review(at)
 
-    def _take(self, remark: Remark) -> None:
-        match remark:
+    def _take(self, event: BusEvent) -> None:
+        match event:
             case Asked(request, at):
                 self._request_at = at
                 self.recent.changed(request)
@@ -200,7 +200,7 @@ class Listening(Station):
             case Junk(_, at):
                 self._junk_at = at
 
-    def _answered(self, known: OverheardMeter, request: Request, outcome: Outcome) -> None:
+    def _answered(self, known: MonitoredMeter, request: Request, outcome: Outcome) -> None:
         meter, health = known.meter, self._health[known.meter.name]
         was_online = health.online
         # A reply that cannot be placed still shows that the meter is there.
@@ -211,8 +211,8 @@ class Listening(Station):
         if outcome.data is not None:
             known.taken(block, outcome.at)
         elif outcome.cause and health.online is not False:
-            self._listener.note(outcome.cause, f"{block}: {outcome.detail}", meter.name)
-        self._listener.polled(block, outcome)
+            self._observer.note(outcome.cause, f"{block}: {outcome.detail}", meter.name)
+        self._observer.polled(block, outcome)
 
     def _review(self, now: float) -> None:
         """Nothing marks the moment at which another master does not ask, so this looks for it."""
@@ -222,7 +222,7 @@ class Listening(Station):
                 self._cut_off(meter, self._trouble_of_the_line(now) or reason)
                 continue
             for block, reason in known.missing(now):
-                self._listener.polled(block, Outcome(now, None, Cause.TIMEOUT, reason))
+                self._observer.polled(block, Outcome(now, None, Cause.TIMEOUT, reason))
 
     def _trouble_of_the_line(self, now: float) -> str | None:
         lately = now - 60

@@ -17,7 +17,7 @@ import click
 from meterd.bus.driver import link_for
 from meterd.bus.link.base import Link, SettingsRefused
 from meterd.bus.monitor import gather
-from meterd.bus.protocol.sniffer import Answered, Asked, Conversation, Junk, Remark
+from meterd.bus.protocol.sniffer import Answered, Asked, BusEvent, Junk, Sniffer
 from meterd.bus.protocol.traffic import PIECE_PAUSE
 from meterd.cli.common import DURATION, config_option, run_async
 from meterd.cli.session import choose_bus, line_options
@@ -73,9 +73,9 @@ def _why_nothing(bytes_heard: int) -> str:
     return "Nothing was heard. Check the A and B wires, and that the other master is polling."
 
 
-def _proves_the_settings(remarks: Iterable[Remark]) -> bool:
+def _proves_the_settings(events: Iterable[BusEvent]) -> bool:
     """One checksum can be right by chance."""
-    sound = (isinstance(r, Asked) or (isinstance(r, Answered) and r.outcome.is_answer) for r in remarks)
+    sound = (isinstance(r, Asked) or (isinstance(r, Answered) and r.outcome.is_answer) for r in events)
     return sum(sound) >= 2
 
 
@@ -91,10 +91,10 @@ class _Listener:
         try:
             await self._link.open()
             click.echo(f"Listening on {self.bus.port.name}. Press Ctrl-C to end.", err=True)
-            conversation = await self._find_settings(choices) if len(choices) > 1 else self._begin(choices[0])
-            while conversation and self._is_time_left():
-                self._show(await self._next(conversation))
-            self._show(conversation.tick(math.inf) if conversation else [])
+            sniffer = await self._find_settings(choices) if len(choices) > 1 else self._begin(choices[0])
+            while sniffer and self._is_time_left():
+                self._show(await self._next(sniffer))
+            self._show(sniffer.tick(math.inf) if sniffer else [])
         finally:
             await self._link.close()
 
@@ -104,36 +104,36 @@ class _Listener:
     def _is_time_left(self) -> bool:
         return self._link.now() < self._until
 
-    def _begin(self, serial: SerialSettings) -> Conversation:
+    def _begin(self, serial: SerialSettings) -> Sniffer:
         self._link.configure(serial)
         self.bus = replace(self.bus, serial=serial)
-        return Conversation(self.bus.port.framing, lambda _: Access(serial, _TIMEOUT), lambda request: request)
+        return Sniffer(self.bus.port.framing, lambda _: Access(serial, _TIMEOUT), lambda request: request)
 
-    async def _next(self, conversation: Conversation) -> list[Remark]:
+    async def _next(self, sniffer: Sniffer) -> list[BusEvent]:
         data, at = await gather(self._link, self._link.now() + PIECE_PAUSE)
         self.bytes_heard += len(data)
-        return conversation.hear(data, at) if data else conversation.tick(at)
+        return sniffer.hear(data, at) if data else sniffer.tick(at)
 
-    async def _find_settings(self, choices: list[SerialSettings]) -> Conversation | None:
+    async def _find_settings(self, choices: list[SerialSettings]) -> Sniffer | None:
         for serial in itertools.cycle(choices):
             if not self._is_time_left():
                 break
             with contextlib.suppress(SettingsRefused):
-                if remarks := await self._try(conversation := self._begin(serial)):
+                if events := await self._try(sniffer := self._begin(serial)):
                     click.echo(f"The line runs at {serial}.", err=True)
-                    self._show(remarks)
-                    return conversation
+                    self._show(events)
+                    return sniffer
             await self._link.sleep_until(self._link.now() + 0.001)
         return None
 
-    async def _try(self, conversation: Conversation) -> list[Remark]:
+    async def _try(self, sniffer: Sniffer) -> list[BusEvent]:
         """What was heard, if it shows that the settings are right. Silence shows nothing, so it is waited out."""
-        remarks: list[Remark] = []
+        events: list[BusEvent] = []
         heard_before, give_up = self.bytes_heard, math.inf
-        while self._is_time_left() and not _proves_the_settings(remarks):
-            remarks += await self._next(conversation)
-            if any(isinstance(remark, Asked) for remark in remarks):
-                has_failed = sum(len(r.data) for r in remarks if isinstance(r, Junk)) > _JUNK_FOR_A_SETTING
+        while self._is_time_left() and not _proves_the_settings(events):
+            events += await self._next(sniffer)
+            if any(isinstance(event, Asked) for event in events):
+                has_failed = sum(len(r.data) for r in events if isinstance(r, Junk)) > _JUNK_FOR_A_SETTING
             else:
                 give_up = (
                     min(give_up, self._link.now() + _TIME_FOR_A_SETTING) if self.bytes_heard > heard_before else give_up
@@ -141,9 +141,9 @@ class _Listener:
                 has_failed = self._link.now() > give_up or self.bytes_heard > heard_before + _JUNK_FOR_A_SETTING
             if has_failed:
                 return []
-        return remarks if any(isinstance(remark, Asked) for remark in remarks) else []
+        return events if any(isinstance(event, Asked) for event in events) else []
 
-    def _show(self, remarks: Iterable[Remark]) -> None:
-        for remark in remarks:
-            self.survey.add(remark)
-            click.echo(in_words(remark))
+    def _show(self, events: Iterable[BusEvent]) -> None:
+        for event in events:
+            self.survey.add(event)
+            click.echo(in_words(event))

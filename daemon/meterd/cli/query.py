@@ -20,7 +20,7 @@ from meterd.history.format.records import Codes
 from meterd.history.read import queries
 from meterd.history.read.export import READING_COLUMNS, csv_lines
 from meterd.history.read.queries import stored_codes
-from meterd.history.read.report import Line, report_lines
+from meterd.history.read.report import ReportLine, report_lines
 from meterd.history.read.summaries import summaries
 from meterd.inputs.calendar import PERIODS, Calendar, Period
 from meterd.inputs.problems import ConfigError
@@ -130,7 +130,7 @@ def report(
         calendar = Calendar.named(timezone or place.timezone(connection))
         since_ms, until_ms = span(since, until, calendar)
         selection = chosen(connection, names, meters, points)._replace(since_ms=since_ms, until_ms=until_ms)
-        _print(form, Line._fields, report_lines(connection, selection, by, calendar))
+        _print(form, ReportLine._fields, report_lines(connection, selection, by, calendar))
         sys.stdout.flush()
         for note in _notes(connection, selection):
             click.echo(f"note: {note}", err=True)

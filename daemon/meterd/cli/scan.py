@@ -13,7 +13,7 @@ from meterd.cli.profiles import loaded
 from meterd.cli.session import choose_bus, line_options, session
 from meterd.commissioning.scan import Find, Scanner
 from meterd.commissioning.scan_config import config_to_paste
-from meterd.commissioning.scan_plan import Itinerary, Settings, with_settings, without_settings
+from meterd.commissioning.scan_plan import ScanPlan, Settings, with_settings, without_settings
 from meterd.config.site import Bus, Port
 from meterd.inputs.durations import parse_duration
 from meterd.model import Fault
@@ -91,12 +91,12 @@ def scan(
         for rate in list(itertools.chain(*baud)) or [0]
         for name in list(itertools.chain(*parity)) or [""]
     ]
-    itinerary = _itinerary(catalogue, line, addresses, choices)
+    plan = _plan(catalogue, line, addresses, choices)
     scanner = Scanner(catalogue, line, timeout, thorough)
 
     async def sweep() -> None:
         async with session(site) as call:
-            await scanner.follow(call, itinerary)
+            await scanner.follow(call, plan)
 
     # So that `timeout` and `kill` keep the finds too, also in the background, where a shell has Ctrl-C ignored.
     signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -117,7 +117,7 @@ def scan(
     sys.exit(0 if scanner.found else 1)
 
 
-def _itinerary(catalogue: Catalogue, line: Bus, addresses: list[int], choices: list[Settings]) -> Itinerary:
+def _plan(catalogue: Catalogue, line: Bus, addresses: list[int], choices: list[Settings]) -> ScanPlan:
     # A gateway's serial settings cannot be changed from here.
     if line.port.endpoint or choices[0].keys() & {"baud", "parity"}:
         return with_settings(catalogue, line.serial, addresses, choices)

@@ -17,7 +17,7 @@ from meterd.config.schema import is_loopback, parse_listen
 from meterd.config.site import Bus, Endpoint, WebSettings
 from meterd.history.file import files
 from meterd.history.read.queries import Selection
-from meterd.history.read.report import Line, report_lines
+from meterd.history.read.report import ReportLine, report_lines
 from meterd.inputs.calendar import Calendar
 from meterd.inputs.problems import ConfigError, suggest
 from meterd.model import Fault, Reading
@@ -155,7 +155,7 @@ def _show_report(db: Path, line: SimLine | None) -> None:
                 unit = pumphouse.own_unit(meter.meter, name)
                 counted, _ = in_wanted_unit(meter.meter.specs[name], float(total.counted), unit)
                 truths[meter.meter.name, name] = round(float(counted), 3)
-    columns = [*Line._fields, "simulator's truth"] if line else Line._fields
+    columns = [*ReportLine._fields, "simulator's truth"] if line else ReportLine._fields
     click.echo("\nWhat `meterd report` says of the totals:\n")
     click.echo("".join(table(columns, [(*row, truths.get((row.meter, row.point))) for row in lines])), nl=False)
 

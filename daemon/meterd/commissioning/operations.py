@@ -7,7 +7,7 @@ import asyncio
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from meterd.bus.driver import Station
+from meterd.bus.driver import BusDriver
 from meterd.bus.master import Master
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block, cheapest, plan
@@ -45,7 +45,7 @@ class _Collector:
 
 
 class Operations:
-    def __init__(self, site: Site, masters: Mapping[str, Station], on_write: Callable[[str, str, str], None]) -> None:
+    def __init__(self, site: Site, masters: Mapping[str, BusDriver], on_write: Callable[[str, str, str], None]) -> None:
         """`on_write` takes the detail, meter and point of each write that was sent, however it ended."""
         self.site, self._masters, self._on_write = site, masters, on_write
         self._writing = asyncio.Lock()

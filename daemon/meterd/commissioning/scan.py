@@ -8,7 +8,7 @@ import click
 
 from meterd.cli.session import Call
 from meterd.commissioning.probing import Prober
-from meterd.commissioning.scan_plan import Itinerary, Leg
+from meterd.commissioning.scan_plan import ScanPlan, Sweep
 from meterd.config.site import Bus, SerialSettings
 from meterd.modbus import pdu
 from meterd.modbus.diagnosis import Cause
@@ -77,38 +77,42 @@ class Scanner:
         is_premature = recognition.profiles and not find.is_examined
         return recognition._replace(certainty=Certainty.GUESS) if is_premature else recognition
 
-    async def follow(self, call: Call, itinerary: Itinerary) -> None:
-        for leg in itinerary.likely:
-            await self._sweep(call, leg)
-        if any(leg.addresses for leg in itinerary.remaining):
+    async def follow(self, call: Call, plan: ScanPlan) -> None:
+        for sweep in plan.likely:
+            await self._sweep(call, sweep)
+        if any(sweep.addresses for sweep in plan.remaining):
             _tell(f"The likely addresses are done, with {len(self.found)} found. Ctrl-C stops here and keeps them.")
-        for leg in sorted(itinerary.remaining, key=lambda leg: leg.settings not in self._fruitful_settings):
-            await self._sweep(call, leg)
+        for sweep in sorted(plan.remaining, key=lambda sweep: sweep.settings not in self._fruitful_settings):
+            await self._sweep(call, sweep)
 
-    async def _sweep(self, call: Call, leg: Leg) -> None:
-        addresses = [address for address in leg.addresses if address not in self.found]
-        if not addresses or leg.settings in self._refused_settings:
+    async def _sweep(self, call: Call, sweep: Sweep) -> None:
+        addresses = [address for address in sweep.addresses if address not in self.found]
+        if not addresses or sweep.settings in self._refused_settings:
             return
-        settings = self._bus.serial._replace(**leg.settings) if leg.settings else "the line's settings"
-        function = ", with function 4" if leg.table is Table.INPUT else ""
+        settings = self._bus.serial._replace(**sweep.settings) if sweep.settings else "the line's settings"
+        function = ", with function 4" if sweep.table is Table.INPUT else ""
         _tell(f"Scanning {len(addresses)} addresses at {settings}{function}")
         for count, address in enumerate(addresses, 1):
             if sys.stderr.isatty():
                 click.echo(f"  address {address} ({count} of {len(addresses)})\r", nl=False, err=True)
             elif count % 25 == 0:
                 _tell(f"  {count} of {len(addresses)} tried")
-            prober = Prober(call, self._bus.name, address, leg.settings, self._timeout)
-            reply = await self._knock(prober, leg.table)
+            prober = Prober(call, self._bus.name, address, sweep.settings, self._timeout)
+            reply = await self._knock(prober, sweep.table)
             if reply["cause"] == Cause.PORT:
                 _tell(f"  skipped: {reply['detail']}")
-                self._refused_settings.append(leg.settings)
+                self._refused_settings.append(sweep.settings)
                 return
-            if not reply["answered"] and leg.table is Table.HOLDING and (self._thorough or reply["cause"] in _GARBLED):
+            if (
+                not reply["answered"]
+                and sweep.table is Table.HOLDING
+                and (self._thorough or reply["cause"] in _GARBLED)
+            ):
                 again = await self._knock(prober, Table.INPUT)
                 reply = again if again["answered"] or again["cause"] in _GARBLED else reply
             # A sound frame of another length is a meter too, with its own idea of a register.
             if reply["answered"] or reply["is_a_frame"]:
-                self._fruitful_settings.append(leg.settings)
+                self._fruitful_settings.append(sweep.settings)
                 await self._examine(prober, reply)
             elif reply["cause"] in _GARBLED:
                 self._garbled[address] = reply["detail"]

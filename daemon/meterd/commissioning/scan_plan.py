@@ -14,15 +14,15 @@ Settings = dict[str, Any]
 _FIRST_ADDRESSES = 10  # installers count from 1
 
 
-class Leg(NamedTuple):
+class Sweep(NamedTuple):
     settings: Settings
     addresses: list[int]
     table: Table = Table.HOLDING
 
 
-class Itinerary(NamedTuple):
-    likely: list[Leg]
-    remaining: list[Leg]
+class ScanPlan(NamedTuple):
+    likely: list[Sweep]
+    remaining: list[Sweep]
 
 
 def _popularity(catalogue: Catalogue) -> Counter[SerialSettings]:
@@ -38,22 +38,22 @@ def _likely(catalogue: Catalogue, addresses: list[int], serial: SerialSettings |
 
 def with_settings(
     catalogue: Catalogue, line: SerialSettings, addresses: list[int], choices: Sequence[Settings]
-) -> Itinerary:
+) -> ScanPlan:
     """Every address at each of the settings chosen."""
     popularity, likely = _popularity(catalogue), _likely(catalogue, addresses)
     ordered = sorted(choices, key=lambda settings: -popularity[line._replace(**settings)])
     rest = [address for address in addresses if address not in likely]
-    return Itinerary([Leg(settings, likely) for settings in ordered], [Leg(settings, rest) for settings in ordered])
+    return ScanPlan([Sweep(settings, likely) for settings in ordered], [Sweep(settings, rest) for settings in ordered])
 
 
-def without_settings(catalogue: Catalogue, line: SerialSettings, addresses: list[int], fixed: Settings) -> Itinerary:
+def without_settings(catalogue: Catalogue, line: SerialSettings, addresses: list[int], fixed: Settings) -> ScanPlan:
     """Every address at the line's own settings, and the likely ones at each factory's."""
     (own,), remaining = with_settings(catalogue, line, addresses, [fixed])
     # A battery meter sleeps through the request that wakes it, and some meters ignore a function that they lack.
-    legs, tried = [own, Leg(fixed, addresses[:_FIRST_ADDRESSES], Table.INPUT)], {line._replace(**fixed)}
+    sweeps, tried = [own, Sweep(fixed, addresses[:_FIRST_ADDRESSES], Table.INPUT)], {line._replace(**fixed)}
     for factory, _ in _popularity(catalogue).most_common():
         settings: Settings = {"baud": factory.baud, "parity": factory.parity, "stop_bits": factory.stop_bits, **fixed}
         if (serial := line._replace(**settings)) not in tried:
             tried.add(serial)
-            legs.append(Leg(settings, _likely(catalogue, addresses, factory)))
-    return Itinerary(legs, remaining)
+            sweeps.append(Sweep(settings, _likely(catalogue, addresses, factory)))
+    return ScanPlan(sweeps, remaining)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 
-from meterd.bus.protocol.sniffer import Answered, Asked, Junk, Remark, Unpaired
+from meterd.bus.protocol.sniffer import Answered, Asked, BusEvent, Junk, Unpaired
 from meterd.cli.common import table_lines
 from meterd.cli.profiles import loaded
 from meterd.commissioning.scan import in_words as verdict_in_words
@@ -34,8 +34,8 @@ def _what(request: Request) -> str:
     return f"{'read' if request.is_read else 'write'} {request.table} {first}" + (f"-{last}" if last > first else "")
 
 
-def in_words(remark: Remark) -> str:
-    match remark:
+def in_words(event: BusEvent) -> str:
+    match event:
         case Asked(request, at):
             values = request.pdu[3:] if request.is_mirrored else request.pdu[6:]
             text = f"to   {request.address:<3}  {_what(request)}" + (f": {_hex(values, 2)}" if values else "")
@@ -74,18 +74,18 @@ class Survey:
     def is_empty(self) -> bool:
         return not self._tallies
 
-    def add(self, remark: Remark) -> None:
-        if isinstance(remark, Asked) and len(self._tallies) < _MOST_REQUESTS:
-            key = (remark.request.address, _what(remark.request))
-            tally = self._tallies.setdefault(key, _Tally(remark.at, remark.at))
-            tally.asked, tally.last_at = tally.asked + 1, remark.at
-        elif isinstance(remark, Answered) and remark.outcome.data is not None:
-            request = remark.request
+    def add(self, event: BusEvent) -> None:
+        if isinstance(event, Asked) and len(self._tallies) < _MOST_REQUESTS:
+            key = (event.request.address, _what(event.request))
+            tally = self._tallies.setdefault(key, _Tally(event.at, event.at))
+            tally.asked, tally.last_at = tally.asked + 1, event.at
+        elif isinstance(event, Answered) and event.outcome.data is not None:
+            request = event.request
             if (key := (request.address, _what(request))) in self._tallies:
                 self._tallies[key].answered += 1
                 if request.is_read:
                     read = Read(request.table, request.span.start, len(request.span), request.data_size)
-                    self._seen[request.address].add(read, remark.outcome.data)
+                    self._seen[request.address].add(read, event.outcome.data)
 
     def summary(self, bus: Bus, *, is_parity_known: bool) -> str:
         """All of it can be pasted into a config, since what is not config is a comment."""

@@ -20,14 +20,14 @@ from typing import Any
 import structlog
 
 import meterd
-from meterd.bus.driver import Station, link_for
+from meterd.bus.driver import BusDriver, link_for
 from meterd.bus.master import Master
-from meterd.bus.monitor import Listening
+from meterd.bus.monitor import Monitor
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block
 from meterd.commissioning.operations import Operations
 from meterd.config.site import Bus, Meter
-from meterd.history.write.buffer import Recollection
+from meterd.history.write.buffer import SavedState
 from meterd.history.write.clock import Clock
 from meterd.inputs.problems import ConfigError
 from meterd.model import Event, Fault
@@ -38,10 +38,10 @@ from meterd.service.control import ControlServer, socket_path
 from meterd.service.modbus_server.server import Serving, cure_for_listening
 from meterd.service.recorder import Recorder
 from meterd.service.setup import Setup
-from meterd.sinks.worker import Courier
+from meterd.sinks.worker import SinkWorker
 
 # Starts the web page, and returns how to stop it.
-Front = Callable[["Daemon"], Awaitable[Callable[[], Awaitable[None]]]]
+WebStarter = Callable[["Daemon"], Awaitable[Callable[[], Awaitable[None]]]]
 
 _SINK_PATIENCE = 2.0
 _COMMAND_PATIENCE = 5.0
@@ -51,18 +51,18 @@ _log = structlog.get_logger()
 
 
 class Daemon:
-    def __init__(self, setup: Setup, reload: Callable[[], Setup], front: Front | None = None) -> None:
-        self.setup, self._load_again, self._front = setup, reload, front
+    def __init__(self, setup: Setup, reload: Callable[[], Setup], start_web_server: WebStarter | None = None) -> None:
+        self.setup, self._load_again, self._start_web_server = setup, reload, start_web_server
         self.recorder = Recorder(setup.site.history, Clock())
         self.note = self.recorder.note
         self._history = self.recorder.history
         self._pipeline = Pipeline(self.recorder)
         self._pipeline.reread_selectors = self._reread_selectors
-        self._stations: dict[str, Station] = {}
+        self._drivers: dict[str, BusDriver] = {}
         self._polling: list[asyncio.Task[None]] = []
-        self._couriers: dict[str, Courier] = {}
-        self._operations = Operations(setup.site, self._stations, self._written)
-        self._serving = Serving(lambda: self.setup.site, self._stations, self._written, self.note)
+        self._workers: dict[str, SinkWorker] = {}
+        self._operations = Operations(setup.site, self._drivers, self._written)
+        self._serving = Serving(lambda: self.setup.site, self._drivers, self._written, self.note)
         self._amendments = Amendments(self.recorder, lambda: self.setup.site.stored_points)
         handlers = {**self._operations.handlers, "status": self.status, "reloaded": self._reloaded, "has": self._has}
         handlers |= {"amend": self._amend, "rename": self._amendments.rename}
@@ -73,11 +73,11 @@ class Daemon:
         self._config_settled = asyncio.Event()
         self._config_settled.set()
         self._rejection: ConfigError | None = None
-        self._close_front: Callable[[], Awaitable[None]] | None = None
+        self._stop_web_server: Callable[[], Awaitable[None]] | None = None
         self._attention = asyncio.Event()
         self._stopping = self._reloading = False
         self._crash: BaseException | None = None
-        self._turns_seen: dict[Station, int] = {}
+        self._turns_seen: dict[BusDriver, int] = {}
 
     def polled(self, block: Block, outcome: Outcome) -> None:
         self._pipeline.polled(block, outcome)
@@ -89,9 +89,7 @@ class Daemon:
         now_ms = self.recorder.stamp(time.monotonic())
         state = self._pipeline.state()
         rejected = str(self._rejection) if self._rejection else None
-        report = status.describe(
-            self.setup.site, state, self._stations, self._history, self._couriers, now_ms, rejected
-        )
+        report = status.describe(self.setup.site, state, self._drivers, self._history, self._workers, now_ms, rejected)
         return status.with_modbus_server(report, self._serving.describe())
 
     def stop(self) -> None:
@@ -105,11 +103,11 @@ class Daemon:
 
     async def _amend(self, **request: Any) -> str:
         said = await self._amendments.amend(**request)
-        self._pipeline.restore((await self._history.recall()).pasts)
+        self._pipeline.restore((await self._history.saved_state()).pasts)
         return said
 
     def _reread_selectors(self, meter: Meter, slower_than: float) -> None:
-        self._stations[meter.bus].reread_selectors(meter.name, slower_than)
+        self._drivers[meter.bus].reread_selectors(meter.name, slower_than)
 
     async def _has(self, digest: int) -> bool:
         return digest == self.setup.site.digest
@@ -126,15 +124,15 @@ class Daemon:
         self._history.cursors.set_sinks(self.setup.sink_starts)
         try:
             await self._history.start()
-            recollection = await self._recall()
+            saved = await self._saved_state()
         except BaseException:
             await self._history.recovery.release()
             raise
-        self._history.on_commit = self._tell_couriers
+        self._history.on_commit = self._tell_workers
         writing = self._spawn(self._history.run())
         try:
-            self._pipeline.alarms.restore(recollection.alarms.values())
-            await self._swap_stations(recollection)
+            self._pipeline.alarms.restore(saved.alarms.values())
+            await self._swap_drivers(saved)
             await self._start_serving()
             await self._supervise()
         finally:
@@ -142,9 +140,9 @@ class Daemon:
         if self._crash:
             raise Fault(f"an internal task failed ({self._crash!r}); please report the log above")
 
-    async def _recall(self) -> Recollection:
+    async def _saved_state(self) -> SavedState:
         await self._amendments.finish_renames()
-        return await self._history.recall()
+        return await self._history.saved_state()
 
     def _spawn(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         """A task that dies takes the process with it, so that systemd starts a whole one."""
@@ -165,8 +163,8 @@ class Daemon:
         _log.info("history", detail=f"writing to {site.history.path}")
         await self._open_control()
         self._locator = await control.start_locator(site.path, self._location)
-        await self._swap_couriers()
-        await self._swap_front()
+        await self._swap_workers()
+        await self._swap_web_server()
         await self._serving.follow_config()
         systemd.notify("READY=1")
 
@@ -210,11 +208,11 @@ class Daemon:
                 self._history.recovery.fault
                 or now > self._told_at + self._history.settings.commit_interval + _COMMIT_OVERDUE
             ):
-                self._tell_couriers(self._history.buffer.alarms())  # neither waits for a disk
-            for name, courier in self._couriers.items():
-                if not courier.is_alive:
+                self._tell_workers(self._history.buffer.alarms())  # neither waits for a disk
+            for name, worker in self._workers.items():
+                if not worker.is_alive:
                     raise Fault(f"the thread of sink {name} has died")
-                courier.tick()
+                worker.tick()
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._attention.wait(), period)
             self._attention.clear()
@@ -222,12 +220,12 @@ class Daemon:
     def _feed_watchdog(self) -> None:
         """Only when every line's loop has gone round since the last time."""
         if systemd.watchdog_period():
-            turns = {station: station.turns for station in self._stations.values()}
-            if all(count != self._turns_seen.get(station) for station, count in turns.items()):
+            turns = {driver: driver.turns for driver in self._drivers.values()}
+            if all(count != self._turns_seen.get(driver) for driver, count in turns.items()):
                 self._turns_seen = turns
                 systemd.notify("WATCHDOG=1")
-            for station in turns:
-                station.nudge()
+            for driver in turns:
+                driver.nudge()
 
     async def _reload(self) -> None:
         before, self._rejection = self.setup, None
@@ -239,13 +237,13 @@ class Daemon:
             self._rejection = error if isinstance(error, ConfigError) else ConfigError(f"it cannot be read: {error!r}")
             self.note("config_rejected", f"the old config stays in force. {' | '.join(self._rejection.problems)}")
             return
-        await self._pause_stations()
+        await self._pause_drivers()
         self.setup, self._operations.site, self._history.settings = setup, setup.site, setup.site.history
         self._history.cursors.set_sinks(setup.sink_starts)
-        await self._swap_stations(await self._recall())
-        await self._swap_couriers()
-        if (setup.site.web, setup.web_token) != (before.site.web, before.web_token) or not self._close_front:
-            await self._swap_front()
+        await self._swap_drivers(await self._saved_state())
+        await self._swap_workers()
+        if (setup.site.web, setup.web_token) != (before.site.web, before.web_token) or not self._stop_web_server:
+            await self._swap_web_server()
         await self._serving.follow_config()
         self._history.commit_soon()
         self._announce("reloaded", f"read {setup.site.path} again")
@@ -256,59 +254,59 @@ class Daemon:
         Pipeline(self.recorder).set_meters(setup.site.meters, 0.0)
         return setup
 
-    async def _pause_stations(self) -> None:
-        for station in self._stations.values():
-            station.pause()
+    async def _pause_drivers(self) -> None:
+        for driver in self._drivers.values():
+            driver.pause()
         await asyncio.gather(*self._polling, return_exceptions=True)
         self._polling = []
 
-    async def _swap_stations(self, recollection: Recollection) -> None:
-        """A port that stays keeps its station, and with it the silences and replies that are still owed."""
+    async def _swap_drivers(self, saved: SavedState) -> None:
+        """A port that stays keeps its driver, and with it the silences and replies that are still owed."""
         site = self.setup.site
-        by_port = {station.bus.port: station for station in self._stations.values()}
-        stations = {
-            name: by_port.pop(bus.port) if bus.port in by_port else self._new_station(bus)
+        by_port = {driver.bus.port: driver for driver in self._drivers.values()}
+        drivers = {
+            name: by_port.pop(bus.port) if bus.port in by_port else self._new_driver(bus)
             for name, bus in site.buses.items()
         }
         for retired in by_port.values():
             await retired.close()
-            if retired.bus.name in stations:
-                stations[retired.bus.name].take_over(retired)
+            if retired.bus.name in drivers:
+                drivers[retired.bus.name].take_over(retired)
         self._pipeline.alarms.timezone = site.history.timezone
         self._pipeline.set_meters(site.meters, time.monotonic())
-        self._pipeline.restore(recollection.pasts)
-        self._stations.clear()
-        self._stations |= stations
-        for name, station in stations.items():
-            station.set_bus(site.buses[name])
-            self._polling.append(self._spawn(station.run()))
+        self._pipeline.restore(saved.pasts)
+        self._drivers.clear()
+        self._drivers |= drivers
+        for name, driver in drivers.items():
+            driver.set_bus(site.buses[name])
+            self._polling.append(self._spawn(driver.run()))
 
-    def _new_station(self, bus: Bus) -> Station:
-        return (Listening if bus.port.listen_only else Master)(bus, link_for(bus), self)
+    def _new_driver(self, bus: Bus) -> BusDriver:
+        return (Monitor if bus.port.listen_only else Master)(bus, link_for(bus), self)
 
-    async def _swap_couriers(self) -> None:
+    async def _swap_workers(self) -> None:
         wanted = self.setup.sinks
-        retired = [name for name, courier in self._couriers.items() if wanted.get(name) != courier.setup]
-        await asyncio.gather(*(self._couriers.pop(name).stop(_SINK_PATIENCE) for name in retired))
+        retired = [name for name, worker in self._workers.items() if wanted.get(name) != worker.setup]
+        await asyncio.gather(*(self._workers.pop(name).stop(_SINK_PATIENCE) for name in retired))
         for name in wanted:
-            if name not in self._couriers:
-                self._couriers[name] = Courier(wanted[name], self._history, self.note)
-                self._couriers[name].start(self._pipeline.state())
+            if name not in self._workers:
+                self._workers[name] = SinkWorker(wanted[name], self._history, self.note)
+                self._workers[name].start(self._pipeline.state())
 
-    def _tell_couriers(self, unsaved_alarms: tuple[Event, ...] = ()) -> None:
+    def _tell_workers(self, unsaved_alarms: tuple[Event, ...] = ()) -> None:
         self._told_at = time.monotonic()
-        if self._couriers:
+        if self._workers:
             state = self._pipeline.state()
-            for courier in self._couriers.values():
-                courier.tell(state, unsaved_alarms)
+            for worker in self._workers.values():
+                worker.tell(state, unsaved_alarms)
 
-    async def _swap_front(self) -> None:
-        if self._close_front:
-            await self._close_front()
-            self._close_front = None
-        if self._front and (web := self.setup.site.web) and not self._stopping:
+    async def _swap_web_server(self) -> None:
+        if self._stop_web_server:
+            await self._stop_web_server()
+            self._stop_web_server = None
+        if self._start_web_server and (web := self.setup.site.web) and not self._stopping:
             try:
-                self._close_front = await self._front(self)
+                self._stop_web_server = await self._start_web_server(self)
             except Exception as error:  # readings matter more than the page
                 self.note("web_failed", cure_for_listening("web.listen", web.listen, error))
 
@@ -317,7 +315,7 @@ class Daemon:
         self._history.commit_soon()
         if (target := self.setup.site.meters.get(meter)) and target.bus:
             self._pipeline.forget_selectors(meter)
-            self._stations[target.bus].reread_selectors(meter)
+            self._drivers[target.bus].reread_selectors(meter)
 
     async def _shut_down(self, writing: asyncio.Task[None]) -> None:
         self._stopping = True
@@ -326,8 +324,8 @@ class Daemon:
             if self._locator:
                 self._locator.close()
             await asyncio.gather(self._control.stop(_COMMAND_PATIENCE), self._serving.stop())
-            await self._pause_stations()
-            await asyncio.gather(*(station.close() for station in self._stations.values()))
+            await self._pause_drivers()
+            await asyncio.gather(*(driver.close() for driver in self._drivers.values()))
             self._pipeline.finish(time.monotonic())
             self.recorder.flush(math.inf)
             self.note("stopped", "meterd is stopping")
@@ -336,7 +334,7 @@ class Daemon:
             await asyncio.wait([writing])
             try:
                 await self._history.commit()
-                stopping = (courier.stop(_SINK_PATIENCE) for courier in self._couriers.values())
-                await asyncio.gather(self._swap_front(), *stopping)
+                stopping = (worker.stop(_SINK_PATIENCE) for worker in self._workers.values())
+                await asyncio.gather(self._swap_web_server(), *stopping)
             finally:
                 await self._history.close()

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import meterd
-from meterd.bus.driver import Station
+from meterd.bus.driver import BusDriver
 from meterd.bus.schedule.health import Health
 from meterd.config.site import Meter, Site
 from meterd.history.file import files
@@ -12,7 +12,7 @@ from meterd.history.read.export import event_json
 from meterd.history.write.writer import History
 from meterd.modbus.diagnosis import Cause
 from meterd.model import MeterState, PointState, SiteState, iso_time
-from meterd.sinks.worker import Courier
+from meterd.sinks.worker import SinkWorker
 
 _STATES = {True: "online", False: "offline", None: "starting"}
 
@@ -20,21 +20,21 @@ _STATES = {True: "online", False: "offline", None: "starting"}
 def describe(
     site: Site,
     state: SiteState,
-    stations: Mapping[str, Station],
+    drivers: Mapping[str, BusDriver],
     history: History,
-    couriers: Mapping[str, Courier],
+    workers: Mapping[str, SinkWorker],
     now_ms: int,
     rejected_config: str | None,
 ) -> dict[str, Any]:
-    healths = {name: health for station in stations.values() for name, health in station.health.items()}
+    healths = {name: health for driver in drivers.values() for name, health in driver.health.items()}
     shown = [meter for meter in state.meters if meter.name in site.meters]
     meters = [_meter(site.meters[m.name], m, healths.get(m.name) or Health(), now_ms) for m in shown]
     for described in meters:
         meter = site.meters[described["name"]]
-        described["never_asked"] = stations[meter.bus].never_asked(meter) if meter.bus in stations else []
+        described["never_asked"] = drivers[meter.bus].never_asked(meter) if meter.bus in drivers else []
     problems = [
-        *(f"bus {name}: {station.port_fault}" for name, station in stations.items() if station.port_fault),
-        *(f"bus {name}: {station.second_master}" for name, station in stations.items() if station.second_master),
+        *(f"bus {name}: {driver.port_fault}" for name, driver in drivers.items() if driver.port_fault),
+        *(f"bus {name}: {driver.second_master}" for name, driver in drivers.items() if driver.second_master),
         *(f"meter {m['name']} is offline: {m['last_fault']}" for m in meters if m["state"] == "offline"),
         *(
             f"meter {m.name} answers but gives no value: {m.points[0].problem}"
@@ -43,7 +43,7 @@ def describe(
         ),
         *([f"history cannot be written: {history.recovery.fault}"] if history.recovery.fault else []),
         *([f"history: {history.wal.problem}"] if history.wal.problem else []),
-        *(f"sink {name}: {courier.fault}" for name, courier in couriers.items() if courier.fault),
+        *(f"sink {name}: {worker.fault}" for name, worker in workers.items() if worker.fault),
     ]
     alarms = [alarm for meter in shown for alarm in (meter.alarm, *(point.alarm for point in meter.points)) if alarm]
     return {
@@ -56,10 +56,10 @@ def describe(
         "rejected_config": rejected_config,
         "alarms": [event_json(alarm) for alarm in alarms],
         "doubts": [doubt._asdict() | {"time": iso_time(doubt.ts_ms)} for doubt in history.doubts],
-        "buses": [_bus(name, station) for name, station in stations.items()],
+        "buses": [_bus(name, driver) for name, driver in drivers.items()],
         "meters": meters,
         "history": _history(history),
-        "sinks": [_sink(name, courier) for name, courier in couriers.items()],
+        "sinks": [_sink(name, worker) for name, worker in workers.items()],
     }
 
 
@@ -72,14 +72,14 @@ def _is_useless(meter: MeterState) -> bool:
     return bool(meter.online and meter.points) and all(p.failures >= 3 for p in meter.points)
 
 
-def _bus(name: str, station: Station) -> dict[str, Any]:
+def _bus(name: str, driver: BusDriver) -> dict[str, Any]:
     return {
         "name": name,
-        "port": station.bus.port.name,
-        "listen_only": station.bus.port.listen_only,
-        "fault": station.port_fault,
-        "load": round(station.load, 4),
-        "slowdown": round(station.slowdown, 2),
+        "port": driver.bus.port.name,
+        "listen_only": driver.bus.port.listen_only,
+        "fault": driver.port_fault,
+        "load": round(driver.load, 4),
+        "slowdown": round(driver.slowdown, 2),
     }
 
 
@@ -93,13 +93,13 @@ def _history(history: History) -> dict[str, Any]:
     }
 
 
-def _sink(name: str, courier: Courier) -> dict[str, Any]:
+def _sink(name: str, worker: SinkWorker) -> dict[str, Any]:
     return {
         "name": name,
-        "type": courier.setup.type_name,
-        "backlog": courier.backlog,
-        "fault": courier.fault,
-        "waiting": courier.waiting,
+        "type": worker.setup.type_name,
+        "backlog": worker.backlog,
+        "fault": worker.fault,
+        "waiting": worker.waiting,
     }
 
 

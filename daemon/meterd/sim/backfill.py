@@ -35,7 +35,7 @@ async def backfill(site: Site, days: float) -> None:
     history = History(site.history, Clock(), lambda kind, detail: None)
     try:
         await history.start()
-        if (await history.recall()).pasts:
+        if (await history.saved_state()).pasts:
             return
         past, end = _Past(history), time.time()
         pipeline = Pipeline(past)

@@ -14,7 +14,7 @@ import random
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import Generic
 
-from meterd.history.read.outbox import Parcel, Row
+from meterd.history.read.outbox import Batch, Row
 from meterd.model import Reading
 from meterd.sinks.base import Refused, RetryLater
 
@@ -25,9 +25,9 @@ _TRIES_AFTER_A_WITNESS = 2
 
 
 class Delivery(Generic[Row]):
-    def __init__(self, fetch: Callable[[int, int], Parcel[Row]], give_up: Callable[[str, str], None]) -> None:
+    def __init__(self, fetch: Callable[[int, int], Batch[Row]], give_up: Callable[[str, str], None]) -> None:
         """`fetch` takes a row's number and how many. `give_up` takes what was refused, and the refusal."""
-        self._fetch: Callable[[int, int], Parcel[Row]] = fetch
+        self._fetch: Callable[[int, int], Batch[Row]] = fetch
         self._give_up = give_up
         self._settled: set[int] = set()  # at or beyond the cursor
 
@@ -43,17 +43,17 @@ class Delivery(Generic[Row]):
     async def deliver(
         self,
         send: Callable[[Sequence[Row]], Awaitable[None]],
-        parcel: Parcel[Row],
+        batch: Batch[Row],
         end: int,
         move_to: Callable[[int], None],
     ) -> None:
         """`end` is the number after the history's last row. `move_to` is told how far all is settled."""
         self._send: Callable[[Sequence[Row]], Awaitable[None]] = send
-        rows = dict(zip(parcel.numbers, parcel.rows, strict=True))
+        rows = dict(zip(batch.numbers, batch.rows, strict=True))
         try:
             await self._work_through(rows, end)
         finally:
-            reached = next((number for number in rows if number not in self._settled), parcel.end)
+            reached = next((number for number in rows if number not in self._settled), batch.end)
             self._settled = {number for number in self._settled if number >= reached}
             move_to(reached)
 
@@ -105,8 +105,8 @@ class Delivery(Generic[Row]):
         """The next row, and then others at random, as a whole run of rows may be bad."""
         tried: set[int] = set()
         for start in (first, *(random.randrange(first, end) for _ in range(_WITNESSES_TRIED - 1) if first < end)):
-            parcel = self._fetch(start, len(self._settled) + _WITNESSES_TRIED)
-            for number, row in zip(parcel.numbers, parcel.rows, strict=True):
+            batch = self._fetch(start, len(self._settled) + _WITNESSES_TRIED)
+            for number, row in zip(batch.numbers, batch.rows, strict=True):
                 if number not in self._settled and number not in tried:
                     tried.add(number)
                     yield number, row

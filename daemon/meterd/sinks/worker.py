@@ -1,7 +1,7 @@
 """Feeds one sink from the history: batching, back-off and the cursor.
 
 The work is done in a thread of its own, so that nothing a sink does can hold up the line. The two sides share
-nothing: the `Courier` sends `News` after each commit, and the `_Sender` in the thread sends back calls to make.
+nothing: the `SinkWorker` sends `News` after each commit, and the `_Sender` in the thread sends back calls to make.
 """
 
 import asyncio
@@ -13,11 +13,11 @@ from functools import partial
 from typing import NamedTuple
 
 from meterd.history.file import files
-from meterd.history.read.outbox import Cursor, Outbox, Parcel, Position
+from meterd.history.read.outbox import Batch, Cursor, Outbox, Position
 from meterd.history.write.writer import History
 from meterd.model import Event, Fault, SiteState
 from meterd.sinks.alarms.message import NoticeOptions, NoticeSink
-from meterd.sinks.alarms.notifier import Teller
+from meterd.sinks.alarms.notifier import Notifier
 from meterd.sinks.base import Refused, RetryLater, Sink
 from meterd.sinks.registry import SinkSetup
 from meterd.sinks.retry import CALL_TIMEOUT, Delivery
@@ -36,7 +36,7 @@ class News(NamedTuple):
     unsaved_alarms: tuple[Event, ...] = ()
 
 
-class Courier:
+class SinkWorker:
     """The daemon's side. Its methods are called on the daemon's loop only."""
 
     def __init__(self, setup: SinkSetup, history: History, note: Callable[[str, str], None]) -> None:
@@ -116,10 +116,10 @@ class Courier:
 
 
 class _Sender:
-    """The thread's side. It reaches the courier only through `_tell`."""
+    """The thread's side. It reaches the worker only through `_tell`."""
 
-    def __init__(self, setup: SinkSetup, outbox: Outbox, courier: Courier, home: asyncio.AbstractEventLoop) -> None:
-        self._setup, self._outbox, self._courier, self._home = setup, outbox, courier, home
+    def __init__(self, setup: SinkSetup, outbox: Outbox, worker: SinkWorker, home: asyncio.AbstractEventLoop) -> None:
+        self._setup, self._outbox, self._worker, self._home = setup, outbox, worker, home
         self._news = News(SiteState(), None, Position())
         self._cursor: Cursor | None = None
         self._has_news, self._stopping = asyncio.Event(), asyncio.Event()
@@ -161,7 +161,7 @@ class _Sender:
         is_corruption = bool(error.__cause__ and files.is_corruption(error.__cause__))
         reason = str(error) or ("no answer in time" if isinstance(error, TimeoutError) else repr(error))
         is_ours = str(self._setup.context.history) in reason
-        self._tell(self._courier.failed, self._setup.scrub(reason)[:500], is_corruption and is_ours)
+        self._tell(self._worker.failed, self._setup.scrub(reason)[:500], is_corruption and is_ours)
 
     async def _serve(self) -> None:
         sink = self._setup.sink_class(self._setup.options, self._setup.context)
@@ -176,7 +176,7 @@ class _Sender:
                 has_more = await self._send_some(sink)
                 if self._wait > _FIRST_WAIT:
                     self._wait = _FIRST_WAIT
-                    self._tell(self._courier.recovered)
+                    self._tell(self._worker.recovered)
                 if has_more:
                     await asyncio.sleep(0)
                 elif is_last_turn:
@@ -211,12 +211,12 @@ class _Sender:
         if type(sink).send is Sink.send:
             self._move(seq=end)
             return False
-        parcel = self._outbox.readings(cursor.position.seq, sink.batch_size)
-        has_more = cursor.position.seq < parcel.end < end
-        await self._readings.deliver(sink.send, parcel, end, lambda seq: self._move(has_more, seq=seq))
+        batch = self._outbox.readings(cursor.position.seq, sink.batch_size)
+        has_more = cursor.position.seq < batch.end < end
+        await self._readings.deliver(sink.send, batch, end, lambda seq: self._move(has_more, seq=seq))
         return has_more
 
-    def _fetch_events(self, first: int, limit: int) -> Parcel[Event]:
+    def _fetch_events(self, first: int, limit: int) -> Batch[Event]:
         return self._outbox.events(first, limit, alarms_only=self._setup.sink_class.alarms_only)
 
     async def _send_events(self, sink: Sink) -> bool:
@@ -230,12 +230,12 @@ class _Sender:
         # Events wait for the clock to be set as readings do, but no alarm waits, nor anything that is before one.
         if not self._news.times_are_settled and not self._outbox.events(first, 1, alarms_only=True).rows:
             return False
-        parcel = self._fetch_events(first, sink.batch_size)
-        for number, event in zip(parcel.numbers, parcel.rows, strict=True):
+        batch = self._fetch_events(first, sink.batch_size)
+        for number, event in zip(batch.numbers, batch.rows, strict=True):
             if self._sent_ahead[timeless := event._replace(ts_ms=0)] > 0 and self._events.skip(number):
                 self._sent_ahead -= Counter([timeless])
-        await self._events.deliver(sink.send_events, parcel, end, lambda event: self._move(event=event))
-        return first < parcel.end < end
+        await self._events.deliver(sink.send_events, batch, end, lambda event: self._move(event=event))
+        return first < batch.end < end
 
     async def _send_unsaved_alarms(self, sink: Sink) -> None:
         alarms = self._news.unsaved_alarms
@@ -251,40 +251,40 @@ class _Sender:
     def _move(self, is_catching_up: bool = False, **places: int) -> None:
         assert self._cursor
         self._cursor = self._cursor._replace(position=self._cursor.position._replace(**places))
-        self._tell(self._courier.delivered, self._cursor, is_catching_up)
+        self._tell(self._worker.delivered, self._cursor, is_catching_up)
 
     def _gave_up(self, what: str, refusal: str) -> None:
         detail = f"sink {self._setup.context.name} refused {what}: {self._setup.scrub(refusal)[:300]}"
-        self._tell(self._courier.note, "sink_refused", detail)
+        self._tell(self._worker.note, "sink_refused", detail)
 
 
 class _NoticeSender(_Sender):
-    """For a sink that tells a person. Its alarms go to a `Teller`, which decides what is sent and when."""
+    """For a sink that tells a person. Its alarms go to a `Notifier`, which decides what is sent and when."""
 
-    def __init__(self, setup: SinkSetup, outbox: Outbox, courier: Courier, home: asyncio.AbstractEventLoop) -> None:
-        super().__init__(setup, outbox, courier, home)
+    def __init__(self, setup: SinkSetup, outbox: Outbox, worker: SinkWorker, home: asyncio.AbstractEventLoop) -> None:
+        super().__init__(setup, outbox, worker, home)
         assert isinstance(setup.options, NoticeOptions)
-        self._teller = Teller(setup.options, self._gave_up)
+        self._notifier = Notifier(setup.options, self._gave_up)
 
     async def _send_some(self, sink: Sink) -> bool:
         assert isinstance(sink, NoticeSink)
-        news, teller = self._news, self._teller
+        news, notifier = self._news, self._notifier
         if news.cursor and (self._cursor is None or self._cursor.file != news.cursor.file):
             self._cursor = news.cursor
-            teller.start_at(news.cursor.position.event)
+            notifier.start_at(news.cursor.position.event)
         try:
-            if self._cursor and (first := teller.read_to) < news.end.event:
-                teller.hear_stored(self._fetch_events(first, sink.batch_size), news.end.event)
-                if first < teller.read_to < news.end.event:
+            if self._cursor and (first := notifier.read_to) < news.end.event:
+                notifier.hear_stored(self._fetch_events(first, sink.batch_size), news.end.event)
+                if first < notifier.read_to < news.end.event:
                     return True  # all of a backlog is heard before any of it is told
         except Fault:
             if not news.unsaved_alarms:
                 raise
         for alarm in news.unsaved_alarms:
-            teller.hear_unsaved(alarm)
-        await teller.tell(sink, news.state)
-        if self._cursor and teller.told_to > self._cursor.position.event:
-            self._move(event=teller.told_to)
+            notifier.hear_unsaved(alarm)
+        await notifier.tell(sink, news.state)
+        if self._cursor and notifier.told_to > self._cursor.position.event:
+            self._move(event=notifier.told_to)
         return await self._send_readings(sink)
 
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 import pytest
 
 from meterd.bus.protocol.exchange import Exchange, State
-from meterd.bus.protocol.outcome import ForeignRequest, Overheard
+from meterd.bus.protocol.outcome import ForeignRequest, OutOfTurnReply
 from meterd.bus.protocol.traffic import Traffic
 from meterd.config.site import Access, SerialSettings
 from meterd.modbus import pdu
@@ -117,7 +117,7 @@ def test_we_wait_for_the_reply_to_another_masters_request(story):
     story.idle(0.01)
     assert story.ask(A, reply(NEW)).data == NEW
     assert [notice.request for notice in story.noticed(ForeignRequest)] == [B]
-    assert [(notice.request, notice.outcome.data) for notice in story.noticed(Overheard)] == [(B, THEIRS)]
+    assert [(notice.request, notice.outcome.data) for notice in story.noticed(OutOfTurnReply)] == [(B, THEIRS)]
 
 
 @every_split
@@ -125,7 +125,7 @@ def test_another_masters_request_that_crosses_ours_spoils_both_replies(story):
     outcome = story.ask(A, (0.001, asked(B)), (0.02, reply(THEIRS)), (0.04, reply(NEW)))
     assert (outcome.data, outcome.cause, story.is_owed(C)) == (None, "crossed", True)
     story.idle(0.03)
-    assert not story.noticed(Overheard)
+    assert not story.noticed(OutOfTurnReply)
     assert story.ask(C, reply(OLD)).data == OLD
 
 
@@ -158,7 +158,7 @@ def test_after_exception_5_the_reply_is_still_owed(story):
     assert story.ask(B, refusal(5), (0.2, reply(OLD))).exception == 5
     assert story.is_owed(C)
     story.idle(0.15)
-    assert [(notice.request, notice.outcome.data) for notice in story.noticed(Overheard)] == [(B, OLD)]
+    assert [(notice.request, notice.outcome.data) for notice in story.noticed(OutOfTurnReply)] == [(B, OLD)]
 
 
 @every_split
@@ -194,7 +194,7 @@ def test_a_late_reply_is_the_value_of_its_own_request_only(story):
     story.ask(C, reply(THEIRS))
     assert story.ask(A, (0.2, reply(OLD))).cause == "timeout"
     story.idle(0.2)
-    assert [(notice.request, notice.outcome.data) for notice in story.noticed(Overheard)] == [(A, OLD)]
+    assert [(notice.request, notice.outcome.data) for notice in story.noticed(OutOfTurnReply)] == [(A, OLD)]
 
 
 @every_split
@@ -203,7 +203,7 @@ def test_of_two_replies_to_one_request_the_late_one_is_no_value(story):
     story.ask(A, (0.25, reply(OLD)))
     assert story.ask(A, reply(NEW)).data == NEW
     story.idle(0.3)
-    assert not story.noticed(Overheard)
+    assert not story.noticed(OutOfTurnReply)
     assert not story.is_owed(B)
 
 
@@ -247,4 +247,4 @@ def test_a_meter_that_numbers_its_replies_one_behind_gives_no_value():
     story = Story(0, TCP, Access(None, 0.1))
     outcomes = [story.ask(request, TCP.wrap(1, H("0404") + NEW, n)) for n, request in enumerate((A, B, C))]
     assert all("ignore_transaction_id" in outcome.detail for outcome in outcomes)
-    assert not story.noticed(Overheard)
+    assert not story.noticed(OutOfTurnReply)

@@ -37,7 +37,7 @@ def hammered(site, requests, seconds):
             while len(asking) < 20:
                 request = requests[(turn := turn + 1) % len(requests)]
                 target = next(m for m in site.site.meters.values() if m.address == request.address)
-                asking.append((request, site.master.ask_as_guest(target, request)))
+                asking.append((request, site.master.ask_for_client(target, request)))
             site.run(0.05)
         site.run(6)
         for _, answer in asking:

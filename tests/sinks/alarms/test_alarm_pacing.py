@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from meterd import Event, MeterState, Refused, SinkContext, SiteState
-from meterd.history.read.outbox import Parcel
+from meterd.history.read.outbox import Batch
 from meterd.sinks.alarms import notifier
 from meterd.sinks.alarms.message import NoticeOptions, NoticeSink
 from support.fake_line import finish
@@ -16,7 +16,7 @@ MINUTE, HOUR = 60, 3600
 
 
 class Phone(NoticeSink):
-    """A history of alarms, a teller that reads it, and the messages that come out."""
+    """A history of alarms, a notifier that reads it, and the messages that come out."""
 
     def __init__(self):
         super().__init__(None, SinkContext("phone", "farm", Path(), timezone="Australia/Adelaide"))
@@ -25,8 +25,8 @@ class Phone(NoticeSink):
         self.restart()
 
     def restart(self, **options):
-        self.teller = notifier.Teller(NoticeOptions(**options), print)
-        self.teller.start_at(self.cursor)
+        self.notifier = notifier.Notifier(NoticeOptions(**options), print)
+        self.notifier.start_at(self.cursor)
 
     def change(self, kind, meter="m"):
         event = Event(1000 * self.now, f"alarm_{kind}", f"it is {kind}", meter, "p")
@@ -41,12 +41,12 @@ class Phone(NoticeSink):
     def run(self, seconds):
         async def rounds():
             for _ in range(0, seconds, 30):
-                first, end = self.teller.read_to, len(self.log)
-                self.teller.hear_stored(Parcel(self.log[first:], range(first, end), end), end)
+                first, end = self.notifier.read_to, len(self.log)
+                self.notifier.hear_stored(Batch(self.log[first:], range(first, end), end), end)
                 state = SiteState(tuple(MeterState(name, "", True, (), a) for name, a in self.standing.items()))
                 try:
-                    await self.teller.tell(self, state)
-                    self.cursor = max(self.cursor, self.teller.told_to)
+                    await self.notifier.tell(self, state)
+                    self.cursor = max(self.cursor, self.notifier.told_to)
                 except Refused:
                     pass
                 self.now += 30
@@ -157,7 +157,7 @@ def test_an_alarm_told_before_it_was_stored_is_not_told_again(phone):
     phone.change("high")
     event = phone.log.pop()
     for _ in range(2):
-        phone.teller.hear_unsaved(event)
+        phone.notifier.hear_unsaved(event)
         phone.run(MINUTE)
     phone.log.append(event._replace(ts_ms=5, gateway="farm"))
     phone.run(MINUTE)

@@ -1,10 +1,10 @@
-"""One request under way, and what its meter's habits say of a reply to it."""
+"""One request under way, and what its meter's stats say of a reply to it."""
 
 from dataclasses import dataclass
 
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.protocol.pending import PendingReply
-from meterd.bus.protocol.stats import Habits, Novelty
+from meterd.bus.protocol.stats import MeterStats, ReplyMatch
 from meterd.bus.protocol.traffic import PIECE_PAUSE, Found, Traffic
 from meterd.config.site import Access
 from meterd.modbus.pdu import Request
@@ -19,7 +19,7 @@ _WARY_FOR = 60.0  # after a doubled reply, even a value that has not changed is 
 class Attempt:
     request: Request
     access: Access
-    habits: Habits
+    stats: MeterStats
     frame: bytes
     shapes: tuple[Shape, ...]
     is_pressed: bool
@@ -31,7 +31,7 @@ class Attempt:
     fallback: Outcome | None = None  # an exception that stands unless something better comes
     candidate: Found | None = None
     candidate_at: float = 0.0
-    novelty: Novelty = Novelty.NEW
+    match: ReplyMatch = ReplyMatch.NONE
     heard: bytes = b""
     begun_at: float | None = None  # when the first of its reply was heard
 
@@ -40,31 +40,31 @@ class Attempt:
 
     def time_to_watch(self, found: Found, traffic: Traffic) -> float:
         """How long to wait for a second reply, which would show that this one is not ours."""
-        access, habits, at = self.access, self.habits, traffic.heard_at
+        access, stats, at = self.access, self.stats, traffic.heard_at
         is_numbered = traffic.framing.numbered and not access.quirks.ignore_transaction_id
         if is_numbered or not self.request.is_read:
             return 0.0
         on_wire = reply_size(self.shapes) * access.char_time
         if found.shape.kind is not Kind.EXCEPTION:
-            self.novelty = habits.novelty(self.request, found.data, at)
+            self.match = stats.match(self.request, found.data, at)
         # It came sooner than a reply to this request could, from a meter that never has.
-        is_early = habits.answers > 0 and habits.fastest > -on_wire / 4 and self.delay(found, at) < -on_wire / 2
-        if self.novelty is Novelty.ANOTHERS and habits.doubles(at):
+        is_early = stats.answers > 0 and stats.fastest > -on_wire / 4 and self.delay(found, at) < -on_wire / 2
+        if self.match is ReplyMatch.OTHER_REQUEST and stats.doubles(at):
             return access.timeout + on_wire
-        may_be_old = self.novelty is Novelty.UNCHANGED or found.shape.kind is Kind.EXCEPTION
-        is_suspect = may_be_old and at < habits.doubled_at + _WARY_FOR
-        if self.novelty is Novelty.ANOTHERS or is_early or is_suspect:
-            return min(access.timeout, habits.usual_wait + PIECE_PAUSE) + on_wire
-        if self.novelty is Novelty.UNCHANGED or traffic.heard:
+        may_be_old = self.match is ReplyMatch.SAME_REQUEST or found.shape.kind is Kind.EXCEPTION
+        is_suspect = may_be_old and at < stats.doubled_at + _WARY_FOR
+        if self.match is ReplyMatch.OTHER_REQUEST or is_early or is_suspect:
+            return min(access.timeout, stats.usual_wait + PIECE_PAUSE) + on_wire
+        if self.match is ReplyMatch.SAME_REQUEST or traffic.heard:
             return max(min(access.gap, PIECE_PAUSE) - _TIME_TO_PREPARE, 1e-6)
         return 0.0
 
     def is_fresh(self, found: Found, at: float) -> bool:
-        return self.habits.novelty(self.request, found.data, at) is not Novelty.ANOTHERS
+        return self.stats.match(self.request, found.data, at) is not ReplyMatch.OTHER_REQUEST
 
     def learn_byte_count(self, found: Found) -> None:
         """Only from a reply that cannot be read both ways: a countless one and a stray 00 can."""
         if found.shape.kind is Kind.COUNTLESS and found.data[0] != self.request.data_size:
-            self.habits.sends_byte_count = False
+            self.stats.sends_byte_count = False
         elif found.shape.kind is Kind.DATA and self.request.function in (3, 4) and found.wire[-1]:
-            self.habits.sends_byte_count = True
+            self.stats.sends_byte_count = True

@@ -26,7 +26,7 @@ from enum import Enum, auto
 
 from meterd.bus.protocol.attempt import Attempt
 from meterd.bus.protocol.outcome import Outcome
-from meterd.bus.protocol.stats import Novelty
+from meterd.bus.protocol.stats import ReplyMatch
 from meterd.bus.protocol.traffic import PIECE_PAUSE, Found, Traffic
 from meterd.config.site import Access
 from meterd.modbus.diagnosis import Asked, Cause, Medium, diagnose, quirk_that_reads
@@ -76,7 +76,7 @@ class Exchange:
     def spaced_until(self, request: Request, access: Access) -> float:
         deaf_until = self._opened_at + access.quirks.connect_delay if self._medium is not Medium.SERIAL else 0.0
         return max(
-            deaf_until, self._traffic.habits[request.address].asked_at + access.spacing if access.spacing else 0.0
+            deaf_until, self._traffic.stats[request.address].asked_at + access.spacing if access.spacing else 0.0
         )
 
     def owed_until(self, request: Request, access: Access, *, may_repeat: bool = False) -> float:
@@ -98,7 +98,7 @@ class Exchange:
         )
         shapes = traffic.shapes(request, access, self._transaction)
         give_up = now + max(access.gap, self._last_gap) + max(1.0, 300 * access.char_time, 2 * access.timeout)
-        self._attempt = Attempt(request, access, traffic.habits[request.address], frame, shapes, is_pressed, give_up)
+        self._attempt = Attempt(request, access, traffic.stats[request.address], frame, shapes, is_pressed, give_up)
         self.state, self.outcome = State.KEEPING_SILENCE, None
 
     @property
@@ -108,17 +108,17 @@ class Exchange:
     def sent(self, now: float) -> None:
         """`now` is from just before the frame was written."""
         traffic, attempt = self._traffic, self._attempt
-        request, access, habits = attempt.request, attempt.access, attempt.habits
+        request, access, stats = attempt.request, attempt.access, attempt.stats
         traffic.discard(self._last_address)
         traffic.pending.expire(now)
-        attempt.sent_at = self._last_byte_at = habits.asked_at = now + len(attempt.frame) * access.char_time
+        attempt.sent_at = self._last_byte_at = stats.asked_at = now + len(attempt.frame) * access.char_time
         self._last_gap, self._last_address = access.gap, request.address
         attempt.awaited = traffic.owe(request, attempt.shapes, access, attempt.sent_at, is_foreign=False)
         attempt.due = attempt.sent_at + access.timeout + reply_size(attempt.shapes) * access.char_time
         attempt.limit = attempt.due + min(_LONGEST_TRICKLE, reply_size(attempt.shapes) * PIECE_PAUSE)
-        if attempt.is_pressed and habits.is_not_worth_waiting_for(now):
+        if attempt.is_pressed and stats.is_not_worth_waiting_for(now):
             attempt.due = min(
-                attempt.due, attempt.sent_at + habits.usual_wait
+                attempt.due, attempt.sent_at + stats.usual_wait
             )  # if the reply does come, it is overheard
         # Until the adapter is known not to echo, the first copy of the request is never the meter's.
         if not (traffic.framing.numbered or (request.is_mirrored and self.echoes is False)):
@@ -143,9 +143,9 @@ class Exchange:
     def likely_end(self) -> float:
         """Of the reply, if it takes as long as the meter's last few did at best."""
         attempt = self._attempt
-        if self.state is not State.AWAITING_REPLY or not attempt.habits.delays:
+        if self.state is not State.AWAITING_REPLY or not attempt.stats.delays:
             return 0.0
-        return attempt.sent_at + min(attempt.habits.delays) + reply_size(attempt.shapes) * attempt.access.char_time
+        return attempt.sent_at + min(attempt.stats.delays) + reply_size(attempt.shapes) * attempt.access.char_time
 
     @property
     def deaf_until(self) -> float:
@@ -288,15 +288,15 @@ class Exchange:
         if owed := traffic.pending.claimants(second.shape):
             is_ours = all(awaited.request == attempt.request for awaited in owed)
             traffic.settle(second)
-            if is_ours or second.shape.kind is Kind.EXCEPTION or attempt.novelty is not Novelty.ANOTHERS:
+            if is_ours or second.shape.kind is Kind.EXCEPTION or attempt.match is not ReplyMatch.OTHER_REQUEST:
                 return
         else:
             traffic.doubled(attempt.request.address)
         is_old = [
-            found.shape.kind is not Kind.EXCEPTION and attempt.habits.has_sent(attempt.request.function, found.data)
+            found.shape.kind is not Kind.EXCEPTION and attempt.stats.has_sent(attempt.request.function, found.data)
             for found in (first, second)
         ]
-        if first.wire == second.wire and attempt.novelty is not Novelty.ANOTHERS:
+        if first.wire == second.wire and attempt.match is not ReplyMatch.OTHER_REQUEST:
             self._accept(first, attempt.candidate_at)
         elif is_old[0] and first.wire != second.wire and not owed and attempt.is_fresh(second, traffic.heard_at):
             self._accept(second, traffic.heard_at)
@@ -306,9 +306,9 @@ class Exchange:
     def _nothing_followed(self, now: float) -> None:
         traffic, attempt = self._traffic, self._attempt
         assert attempt.candidate
-        is_doubted = attempt.novelty is Novelty.ANOTHERS
-        if is_doubted and (attempt.habits.doubles(now) or len(traffic.heard) >= attempt.candidate.shape.size // 2):
-            attempt.habits.remember(attempt.request, attempt.candidate.data)  # if it comes again, it is the value
+        is_doubted = attempt.match is ReplyMatch.OTHER_REQUEST
+        if is_doubted and (attempt.stats.doubles(now) or len(traffic.heard) >= attempt.candidate.shape.size // 2):
+            attempt.stats.remember(attempt.request, attempt.candidate.data)  # if it comes again, it is the value
             self._distrust(_STALE)
         else:
             self._accept(attempt.candidate, attempt.candidate_at)
@@ -323,9 +323,9 @@ class Exchange:
 
     def _accept(self, found: Found, at: float) -> None:
         attempt, delay = self._attempt, self._attempt.delay(found, at)
-        attempt.habits.answered_after(delay, (attempt.begun_at or at) - attempt.sent_at)
+        attempt.stats.answered_after(delay, (attempt.begun_at or at) - attempt.sent_at)
         if found.shape.kind is not Kind.EXCEPTION:
-            attempt.habits.remember(attempt.request, found.data)
+            attempt.stats.remember(attempt.request, found.data)
         self._has_answered = True
         junk, self._traffic.junk = self._traffic.junk, b""
         self._traffic.report_junk(junk, attempt.request.address)
@@ -343,10 +343,10 @@ class Exchange:
         if not junk:
             self._learn_no_echo(junk)
         if len(junk) < len(attempt.frame) // 2:
-            attempt.habits.missed_at = now
+            attempt.stats.missed_at = now
         asked = Asked(attempt.request, traffic.framing, self._transaction, attempt.access.quirks)
         # A reply with the transaction id before its own has been taken for a late one.
-        is_misnumbered = traffic.framing.numbered and not attempt.habits.answers and attempt.heard
+        is_misnumbered = traffic.framing.numbered and not attempt.stats.answers and attempt.heard
         cause, detail, is_a_frame = (is_misnumbered and quirk_that_reads(attempt.heard, asked)) or diagnose(
             junk, asked, self._medium
         )

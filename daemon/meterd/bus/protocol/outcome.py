@@ -38,7 +38,7 @@ class ForeignRequest(NamedTuple):
     at: float
 
 
-class Overheard(NamedTuple):
+class OutOfTurnReply(NamedTuple):
     """A reply outside its exchange that can only be this request's: a late one of ours, or another master's."""
 
     request: Request
@@ -46,4 +46,4 @@ class Overheard(NamedTuple):
     is_foreign: bool
 
 
-Notice = Stray | ForeignRequest | Overheard
+Notice = Stray | ForeignRequest | OutOfTurnReply

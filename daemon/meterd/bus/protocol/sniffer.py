@@ -65,7 +65,7 @@ class Junk(NamedTuple):
     at: float
 
 
-Remark = Asked | Answered | Unpaired | Junk
+BusEvent = Asked | Answered | Unpaired | Junk
 
 
 @dataclass(slots=True)
@@ -89,7 +89,7 @@ class _Open:
     is_direct: bool = True
 
 
-class Conversation:
+class Sniffer:
     def __init__(
         self, framing: Framing, access_of: Callable[[int], Access], as_answered: Callable[[Request], Request]
     ) -> None:
@@ -102,9 +102,9 @@ class Conversation:
         self._known: dict[bytes, _Known] = {}  # by the request's frame
         self._heard = b""
         self._heard_at = self._sorted_at = -math.inf
-        self._remarks: list[Remark] = []
+        self._events: list[BusEvent] = []
 
-    def hear(self, data: bytes, at: float) -> list[Remark]:
+    def hear(self, data: bytes, at: float) -> list[BusEvent]:
         # A frame at a time, so that the work grows only in step with what is heard.
         for start in range(0, len(data), _LONGEST_FRAME):
             self._heard += data[start : start + _LONGEST_FRAME]
@@ -114,7 +114,7 @@ class Conversation:
                 self._take(surplus, surplus)
         return self._said()
 
-    def tick(self, now: float) -> list[Remark]:
+    def tick(self, now: float) -> list[BusEvent]:
         """Nothing has been heard up to `now`."""
         if now < self._heard_at + self._pause:
             return []
@@ -126,9 +126,9 @@ class Conversation:
         self._close()
         return self._said()
 
-    def _said(self) -> list[Remark]:
-        remarks, self._remarks = self._remarks, []
-        return remarks
+    def _said(self) -> list[BusEvent]:
+        events, self._events = self._events, []
+        return events
 
     def _sort_out(self, *, ended: bool) -> None:
         while self._heard:
@@ -168,7 +168,7 @@ class Conversation:
             self._known[wire] = _Known(self._as_answered(heard.request))
         known = self._known[wire]
         request = known.request
-        self._remarks.append(Asked(request, at))
+        self._events.append(Asked(request, at))
         if request.address:  # nobody answers a broadcast
             awaited, access = self._owe(request, at), self._access_of(request.address)
             self._open = _Open(
@@ -195,7 +195,7 @@ class Conversation:
         else:
             self._stray(found.wire, at)
             if frame := self._framing.unwrap(found.wire):
-                self._remarks.append(Unpaired(frame, at))
+                self._events.append(Unpaired(frame, at))
 
     def _doubt(self, last: _Open, at: float, delay: float, *, is_certain: bool) -> None:
         if not is_certain:
@@ -230,7 +230,7 @@ class Conversation:
         for request in self._remains_in(between):
             self._owe(request, at).is_mixed = True
         for piece, frame in intact_frames(between, self._framing):
-            self._remarks.append(Unpaired(frame, at) if frame else Junk(piece, at))
+            self._events.append(Unpaired(frame, at) if frame else Junk(piece, at))
 
     def _remains_in(self, junk: bytes) -> Iterator[Request]:
         """The damaged requests whose replies are still to come. One half of such a frame is mostly left whole."""
@@ -248,5 +248,5 @@ class Conversation:
             outcome = last.outcome or Outcome(
                 max(self._sorted_at, last.awaited.sent_at), None, Cause.TIMEOUT, _UNANSWERED
             )
-            self._remarks.append(Answered(last.awaited.request, outcome))
+            self._events.append(Answered(last.awaited.request, outcome))
             self._open = None

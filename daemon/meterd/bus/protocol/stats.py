@@ -16,16 +16,16 @@ _RECENT_REPLIES = 8
 _MOST_REQUESTS_REMEMBERED = 256
 
 
-class Novelty(Enum):
-    """Whether a reply could be an old one sent again. That is always a copy of one that we have heard."""
+class ReplyMatch(Enum):
+    """Which earlier reply this one equals. An old reply that is sent again is always a copy of one that we heard."""
 
-    NEW = auto()
-    UNCHANGED = auto()  # this request got the same last time, as it does while the values stand still
-    ANOTHERS = auto()  # another request got it just now
+    NONE = auto()
+    SAME_REQUEST = auto()  # this request got the same last time, as it does while the values stand still
+    OTHER_REQUEST = auto()  # another request got it just now
 
 
 @dataclass(slots=True)
-class Habits:
+class MeterStats:
     asked_at: float = -math.inf
     answers: int = 0
     fastest: float = math.inf  # below zero where the link is not paced by a baud rate
@@ -68,13 +68,13 @@ class Habits:
     def has_sent(self, function: int, data: bytes) -> bool:
         return any(data == earlier and function == asked.function for asked, earlier in self._recent)
 
-    def novelty(self, request: Request, data: bytes, now: float) -> Novelty:
+    def match(self, request: Request, data: bytes, now: float) -> ReplyMatch:
         if self._last_reply_to.get(request) == data:
-            return Novelty.UNCHANGED
+            return ReplyMatch.SAME_REQUEST
         # Two registers often hold the same value, so a meter that has never doubled is doubted only on its last.
         recent = self._recent if self.doubles(now) else list(self._recent)[-1:]
         if any(
             data == earlier and asked != request and asked.function == request.function for asked, earlier in recent
         ):
-            return Novelty.ANOTHERS
-        return Novelty.UNCHANGED if self.has_sent(request.function, data) or not self._recent else Novelty.NEW
+            return ReplyMatch.OTHER_REQUEST
+        return ReplyMatch.SAME_REQUEST if self.has_sent(request.function, data) or not self._recent else ReplyMatch.NONE

@@ -8,9 +8,9 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from meterd.bus.protocol.outcome import ForeignRequest, Notice, Outcome, Overheard, Stray
+from meterd.bus.protocol.outcome import ForeignRequest, Notice, Outcome, OutOfTurnReply, Stray
 from meterd.bus.protocol.pending import PendingReplies, PendingReply
-from meterd.bus.protocol.stats import Habits, Novelty
+from meterd.bus.protocol.stats import MeterStats, ReplyMatch
 from meterd.config.site import Access
 from meterd.modbus.diagnosis import Cause
 from meterd.modbus.framing import ASCII, Framing
@@ -55,7 +55,7 @@ class Traffic:
     def __init__(self, framing: Framing, default_access: Access) -> None:
         self.framing, self._default_access = framing, default_access
         self.accesses: Mapping[int, Access] = {}
-        self.habits: defaultdict[int, Habits] = defaultdict(Habits)
+        self.stats: defaultdict[int, MeterStats] = defaultdict(MeterStats)
         self.pending = PendingReplies()
         self.notices: list[Notice] = []
         self.heard = b""  # not sorted yet
@@ -95,7 +95,7 @@ class Traffic:
         shapes = shapes_for(request, self.framing, transaction if self.framing.numbered else 0, access.quirks)
         if not access.quirks.optional_byte_count:
             return shapes
-        match self.habits[request.address].sends_byte_count:
+        match self.stats[request.address].sends_byte_count:
             case True:
                 return tuple(shape for shape in shapes if shape.kind is not Kind.COUNTLESS)
             case False:
@@ -114,12 +114,12 @@ class Traffic:
         """From when to when owed replies are likely to come, of meters that are mostly quick and sometimes late."""
         spans = []
         for awaited in self.pending:
-            habits, access = self.habits[awaited.request.address], self.access_of(awaited.request.address)
-            if habits.latest > access.timeout and habits.is_not_worth_waiting_for(now) and not awaited.is_foreign:
+            stats, access = self.stats[awaited.request.address], self.access_of(awaited.request.address)
+            if stats.latest > access.timeout and stats.is_not_worth_waiting_for(now) and not awaited.is_foreign:
                 spans.append(
                     (
-                        awaited.sent_at + min(habits.earliest, 1.1 * access.timeout),
-                        min(awaited.until, awaited.sent_at + 1.1 * habits.latest),
+                        awaited.sent_at + min(stats.earliest, 1.1 * access.timeout),
+                        min(awaited.until, awaited.sent_at + 1.1 * stats.latest),
                     )
                 )
         return spans
@@ -165,27 +165,27 @@ class Traffic:
             return
         awaited, *others = self.pending.claimants(found.shape)
         request, access = self.pending.strike_off(found.shape), self.access_of(awaited.request.address)
-        habits, now = self.habits[awaited.request.address], self.heard_at
+        stats, now = self.stats[awaited.request.address], self.heard_at
         if not awaited.is_foreign:
             self.notices.append(Stray(awaited.request.address, Cause.LATE))
         if request is None:
             return
         delay = now - awaited.sent_at - found.shape.size * access.char_time
-        is_a_copy = habits.doubles(now) and habits.novelty(request, found.data, now) is Novelty.ANOTHERS
+        is_a_copy = stats.doubles(now) and stats.match(request, found.data, now) is ReplyMatch.OTHER_REQUEST
         if not awaited.is_foreign and delay >= access.timeout:
-            habits.earliest, habits.latest = min(habits.earliest, delay), max(habits.latest, delay)
+            stats.earliest, stats.latest = min(stats.earliest, delay), max(stats.latest, delay)
         if found.shape.kind is not Kind.EXCEPTION:
-            habits.remember(request, found.data)
+            stats.remember(request, found.data)
         # Of two replies to the same request, the late one may hold the older value. And a meter that has never
         # answered in time may only be numbering its replies wrongly.
         garbled_at = now if len(self.junk) >= _SHORTEST_GARBLED_REQUEST else self._garbled_at
         may_be_anothers = self.has_second_master(now) and garbled_at > awaited.sent_at
         if not (is_a_copy or may_be_anothers) and (
-            awaited.is_foreign or (habits.answers and not others and not awaited.is_repeat)
+            awaited.is_foreign or (stats.answers and not others and not awaited.is_repeat)
         ):
             if not awaited.is_foreign and delay < access.timeout:
-                habits.answered_after(delay, now - awaited.sent_at)
-            self.notices.append(Overheard(request, found.outcome(now, delay), awaited.is_foreign))
+                stats.answered_after(delay, now - awaited.sent_at)
+            self.notices.append(OutOfTurnReply(request, found.outcome(now, delay), awaited.is_foreign))
 
     def discard(self, blamed: int | None) -> bytes:
         """Gives up on all that is unexplained, and returns it. It is counted as junk against `blamed`."""
@@ -204,8 +204,8 @@ class Traffic:
             self.notices.append(Stray(blamed, Cause.JUNK))
 
     def _is_copy(self, address: int, pdu: bytes) -> bool:
-        return address in self.habits and self.habits[address].has_sent(pdu[0], pdu[2:])
+        return address in self.stats and self.stats[address].has_sent(pdu[0], pdu[2:])
 
     def doubled(self, address: int) -> None:
-        self.habits[address].doubled_at = self.heard_at
+        self.stats[address].doubled_at = self.heard_at
         self.notices.append(Stray(address, Cause.DOUBLED))

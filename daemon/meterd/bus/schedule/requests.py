@@ -1,6 +1,6 @@
 """Requests from other programs, which get only the line time that polls can spare. No I/O and no clock.
 
-A guest goes when no timed poll is ready, and only if it will be over before the next one is late. What must stay
+One goes when no timed poll is ready, and only if it will be over before the next one is late. What must stay
 true is that no client, however it asks, makes a poll miss its slot.
 
 A request that goes unanswered is the danger: its reply stays owed, and holds up every poll whose reply would look
@@ -28,7 +28,7 @@ class NoRoom(Fault):
     """The request has not been sent, as the polls leave no time for it."""
 
 
-class Guest(NamedTuple):
+class ClientRequest(NamedTuple):
     meter: Meter
     request: Request
     give_up_at: float
@@ -41,18 +41,18 @@ class _Silences:
     pause_ends: float = 0.0
 
 
-class Guests:
+class ClientQueue:
     def __init__(self) -> None:
-        self._waiting: list[Guest] = []
+        self._waiting: list[ClientRequest] = []
         self._silences: dict[int, _Silences] = {}
 
     def __bool__(self) -> bool:
         return bool(self._waiting)
 
-    def add(self, guest: Guest) -> None:
+    def add(self, asked: ClientRequest) -> None:
         if len(self._waiting) >= _MOST_WAITING:
             raise NoRoom("too many requests are waiting")
-        self._waiting.append(guest)
+        self._waiting.append(asked)
 
     def fail(self, error: Fault) -> None:
         while self._waiting:
@@ -60,39 +60,39 @@ class Guests:
                 answer.set_exception(error)
 
     def expire(self, now: float) -> None:
-        for guest in self._waiting:
-            if now >= guest.give_up_at and not guest.answer.done():
-                guest.answer.set_exception(NoRoom("the polls leave no time for it"))
-        self._waiting = [guest for guest in self._waiting if not guest.answer.done()]
+        for asked in self._waiting:
+            if now >= asked.give_up_at and not asked.answer.done():
+                asked.answer.set_exception(NoRoom("the polls leave no time for it"))
+        self._waiting = [asked for asked in self._waiting if not asked.answer.done()]
 
-    def take(self, now: float, scheduler: Scheduler, holds: Exchange) -> Guest | float:
+    def take(self, now: float, scheduler: Scheduler, holds: Exchange) -> ClientRequest | float:
         """The first that may go now, or else the time to ask again."""
-        wake = min(guest.give_up_at for guest in self._waiting)
-        for guest in self._waiting:
-            request, access, health = guest.request, guest.meter.access, scheduler.health.get(guest.meter.name)
+        wake = min(asked.give_up_at for asked in self._waiting)
+        for asked in self._waiting:
+            request, access, health = asked.request, asked.meter.access, scheduler.health.get(asked.meter.name)
             held_until = max(holds.spaced_until(request, access), holds.owed_until(request, access))
             if (held_until := max(held_until, health.rested_at if health else 0.0)) > now:
                 wake = min(wake, held_until)
                 continue
             response_time = health.usual_response_time if health else 0.0
             size = request.data_size or len(request.pdu)
-            ends = now + line_time(guest.meter, size) - TURNAROUND + response_time + access.gap
-            if ends <= scheduler.spare_until(guest.meter, holds):
-                self._waiting.remove(guest)
-                return guest
+            ends = now + line_time(asked.meter, size) - TURNAROUND + response_time + access.gap
+            if ends <= scheduler.spare_until(asked.meter, holds):
+                self._waiting.remove(asked)
+                return asked
         return wake
 
     def is_paused(self, address: int, now: float) -> bool:
         """Whether requests that this meter has not answered before are to stay off the line."""
         return address in self._silences and now < self._silences[address].pause_ends
 
-    def done(self, guest: Guest, outcome: Outcome, *, was_untried: bool) -> None:
+    def done(self, asked: ClientRequest, outcome: Outcome, *, was_untried: bool) -> None:
         if not outcome.is_answer:
-            silences = self._silences.setdefault(guest.request.address, _Silences())
+            silences = self._silences.setdefault(asked.request.address, _Silences())
             timeouts = min(2 ** (silences.in_a_row + 2), _LONGEST_PAUSE) if silences.in_a_row else 0
             silences.in_a_row = min(silences.in_a_row + 1, 8)
-            silences.pause_ends = outcome.at + timeouts * guest.meter.access.timeout
+            silences.pause_ends = outcome.at + timeouts * asked.meter.access.timeout
         elif was_untried and outcome.data is not None:
-            self._silences.pop(guest.request.address, None)
-        if not guest.answer.done():
-            guest.answer.set_result(outcome)
+            self._silences.pop(asked.request.address, None)
+        if not asked.answer.done():
+            asked.answer.set_result(outcome)

@@ -19,7 +19,7 @@ from meterd.readings.totals.booking import BookedReading, Booking
 Row = TypeVar("Row", Reading, Event)
 
 
-class Parcel(NamedTuple, Generic[Row]):
+class Batch(NamedTuple, Generic[Row]):
     """Rows with their numbers in commit order, and the number to go on from. Withdrawn readings leave holes."""
 
     rows: list[Row]
@@ -33,7 +33,7 @@ class Outbox:
         self._segment: Segment | None = None
         self._times = array("q")
 
-    def readings(self, seq: int, limit: int) -> Parcel[Reading]:
+    def readings(self, seq: int, limit: int) -> Batch[Reading]:
         """From `seq` on, or from the first that has not been pruned."""
         with files.reading(self._path) as db:
             db.execute("BEGIN")  # one snapshot, so that no merge moves rows between the looks
@@ -52,13 +52,13 @@ class Outbox:
                        ORDER BY seq""",
                     {"seq": seq, "limit": limit},
                 ).fetchall()
-        parcel = Parcel[Reading]([], [], seq + len(rows))
+        batch = Batch[Reading]([], [], seq + len(rows))
         for number, (*fields, used) in enumerate(rows, seq):
             reading = as_reading(fields, self._gateway)
             if not isinstance(reading.value, bytes):
-                parcel.rows.append(reading if used is None else BookedReading.of(reading, Booking(used)))
-                parcel.numbers.append(number)
-        return parcel
+                batch.rows.append(reading if used is None else BookedReading.of(reading, Booking(used)))
+                batch.numbers.append(number)
+        return batch
 
     def _archived(self, db: sqlite3.Connection, segment: Segment, index: int, limit: int) -> list[Any]:
         if segment != self._segment:
@@ -76,14 +76,14 @@ class Outbox:
             (segment.shift_ms, segment.first_seq, first, last, limit, index - bisect.bisect_left(self._times, first)),
         ).fetchall()
 
-    def events(self, first_id: int, limit: int, *, alarms_only: bool = False) -> Parcel[Event]:
+    def events(self, first_id: int, limit: int, *, alarms_only: bool = False) -> Batch[Event]:
         with files.reading(self._path) as db:
             db.execute("BEGIN")
             sql = f"SELECT id, {EVENT_COLUMNS} FROM log WHERE id >= ? AND kind GLOB ? ORDER BY id LIMIT ?"
             rows = db.execute(sql, (first_id, "alarm_*" if alarms_only else "*", limit)).fetchall()
             last_id = rows[-1][0] if len(rows) == limit else db.execute("SELECT max(id) FROM log").fetchone()[0]
         events = [Event._make((*fields, self._gateway)) for _, *fields in rows]
-        return Parcel(events, [row[0] for row in rows], max(first_id, (last_id or 0) + 1))
+        return Batch(events, [row[0] for row in rows], max(first_id, (last_id or 0) + 1))
 
 
 class Position(NamedTuple):

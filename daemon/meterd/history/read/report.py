@@ -6,7 +6,7 @@ from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 from meterd.history.read.queries import Selection
-from meterd.history.read.summaries import Name, Summary, summaries
+from meterd.history.read.summaries import SeriesName, Summary, summaries
 from meterd.inputs.calendar import HOUR_MS, PERIODS, Calendar
 from meterd.model import Value
 
@@ -39,7 +39,7 @@ _FIRST = f"""
 """
 
 
-class Line(NamedTuple):
+class ReportLine(NamedTuple):
     """`opening` is the last reading before the period, or else its first. `coverage` is in per cent."""
 
     period: str
@@ -56,15 +56,15 @@ class Line(NamedTuple):
 
 
 _COMPARED = ("consumption", "doubtful", "coverage")
-COMPARED_COLUMNS = (*Line._fields, *(f"previous_{column}" for column in _COMPARED))
+COMPARED_COLUMNS = (*ReportLine._fields, *(f"previous_{column}" for column in _COMPARED))
 
 
-def report_lines(db: sqlite3.Connection, selection: Selection, by: str, calendar: Calendar) -> Iterator[Line]:
+def report_lines(db: sqlite3.Connection, selection: Selection, by: str, calendar: Calendar) -> Iterator[ReportLine]:
     """`by` is one of PERIODS. A period in which a total was never read has a line too, if one with readings follows."""
-    period, closings = PERIODS[by], dict[Name, Value | None]()
-    start, present = None, dict[Name, Summary]()
+    period, closings = PERIODS[by], dict[SeriesName, Value | None]()
+    start, present = None, dict[SeriesName, Summary]()
 
-    def lines(since_ms: int) -> Iterator[Line]:
+    def lines(since_ms: int) -> Iterator[ReportLine]:
         until_ms = calendar.end(since_ms, period)
         label = calendar.local(since_ms).date().isoformat()[: _LABEL_LENGTHS.get(by)]
         hours = (until_ms - 1) // HOUR_MS - since_ms // HOUR_MS + 1
@@ -76,7 +76,7 @@ def report_lines(db: sqlite3.Connection, selection: Selection, by: str, calendar
             coverage = 100.0 if summary.hours >= hours else round(100 * summary.hours / hours, 1)
             figures = (summary.consumption or 0.0, summary.doubtful and round(summary.doubtful, 6), coverage)
             if name in present or last_read_ms.get(name, -1) >= until_ms:
-                yield Line(label, *name, opening, closings[name], *figures, since_ms, until_ms)
+                yield ReportLine(label, *name, opening, closings[name], *figures, since_ms, until_ms)
 
     last_read_ms = _last_read(db)
     for summary in summaries(db, selection, period, calendar, totals_only=True):
@@ -84,13 +84,13 @@ def report_lines(db: sqlite3.Connection, selection: Selection, by: str, calendar
             yield from lines(start)
             start, present = calendar.end(start, period), {}
         start = summary.ts_ms
-        present[Name(summary.meter, summary.point, summary.unit)] = summary
+        present[SeriesName(summary.meter, summary.point, summary.unit)] = summary
     if start is not None:
         yield from lines(start)
 
 
-def _last_read(db: sqlite3.Connection) -> dict[Name, int]:
-    return {Name(*name): ts_ms for ts_ms, *name in db.execute("SELECT ts_ms, meter, point, unit FROM latest")}
+def _last_read(db: sqlite3.Connection) -> dict[SeriesName, int]:
+    return {SeriesName(*name): ts_ms for ts_ms, *name in db.execute("SELECT ts_ms, meter, point, unit FROM latest")}
 
 
 def _opening(db: sqlite3.Connection, summary: Summary) -> Value | None:
@@ -122,14 +122,14 @@ def compared_lines(
 
 def _periods(
     db: sqlite3.Connection, start: int, until_ms: int, by: str, calendar: Calendar
-) -> Iterator[tuple[int, dict[Name, Line]]]:
+) -> Iterator[tuple[int, dict[SeriesName, ReportLine]]]:
     """The start and the lines of every period, also of those that have no lines."""
     lines = report_lines(db, Selection(since_ms=start, until_ms=until_ms), by, calendar)
     groups = groupby(lines, key=lambda line: line.ts_ms)
     upcoming = next(groups, None)
     while start < until_ms:
         if upcoming and upcoming[0] == start:
-            yield start, {Name(line.meter, line.point, line.unit): line for line in upcoming[1]}
+            yield start, {SeriesName(line.meter, line.point, line.unit): line for line in upcoming[1]}
             upcoming = next(groups, None)
         else:
             yield start, {}

@@ -64,7 +64,7 @@ _NEXT_ENTRY = f"""
 """
 
 
-class Name(NamedTuple):
+class SeriesName(NamedTuple):
     meter: str
     point: str
     unit: str
@@ -128,7 +128,7 @@ def summaries(
     rows = db.execute(
         f"SELECT id, meter, point, unit FROM series WHERE {where} AND counter >= ?", (*parameters, totals_only)
     )
-    names = {series: Name(*name) for series, *name in rows}
+    names = {series: SeriesName(*name) for series, *name in rows}
     periods_at_once = max(1, min(_MOST_PERIODS_AT_ONCE, _MOST_ROWS_AT_ONCE // max(1, len(names))))
     since, next_entry = calendar.start(selection.since_ms, period), _NEXT_ENTRY.format(series=_listed(names))
     while (found := db.execute(next_entry, {"since": since}).fetchone()[0]) is not None:
@@ -154,12 +154,14 @@ def _listed(numbers: Any) -> str:
 class _Periods:
     """The periods between consecutive `edges`."""
 
-    def __init__(self, db: sqlite3.Connection, names: dict[int, Name], edges: Sequence[int], totals_only: bool) -> None:
+    def __init__(
+        self, db: sqlite3.Connection, names: dict[int, SeriesName], edges: Sequence[int], totals_only: bool
+    ) -> None:
         self._whole_segments = _WHOLE_SEGMENTS_OF_TOTALS if totals_only else _WHOLE_SEGMENTS
         self._db, self._names, self._edges = db, names, edges
         self._span = {"since": edges[0], "until": edges[-1]}
         self._series = _listed(names)
-        self._gathered: dict[tuple[int, Name], Summary] = {}
+        self._gathered: dict[tuple[int, SeriesName], Summary] = {}
 
     def gather(self) -> list[Summary]:
         split = self._segments_across_edges()
@@ -197,7 +199,7 @@ class _Periods:
             ):
                 self._add(index, self._names[series], figures)
 
-    def _add(self, index: int, name: Name, figures: Sequence[Any]) -> None:
+    def _add(self, index: int, name: SeriesName, figures: Sequence[Any]) -> None:
         part = Summary(self._edges[index], self._edges[index + 1], *name, *figures)
         if (whole := self._gathered.setdefault((index, name), part)) is not part:
             whole.absorb(part)
@@ -205,7 +207,7 @@ class _Periods:
     def _add_ledger(self) -> None:
         wanted = set(self._names.values())
         for meter, point, unit, ts_ms, amount, doubtful in self._db.execute(_LEDGER, self._span):
-            if (name := Name(meter, point, unit)) in wanted:
+            if (name := SeriesName(meter, point, unit)) in wanted:
                 index = self._index(ts_ms)
                 whole = self._gathered.setdefault(
                     (index, name), Summary(self._edges[index], self._edges[index + 1], *name)

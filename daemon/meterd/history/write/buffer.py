@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from meterd.config.formula import Reference
 from meterd.history.format.records import EVENT_COLUMNS, READING_FIELDS, as_reading
 from meterd.history.write.clock import ClockState
-from meterd.history.write.store import Batch
+from meterd.history.write.store import WriteBatch
 from meterd.model import Event, Reading
 from meterd.readings.totals.booking import Acceptance, BookedReading, Booking, Past
 
@@ -52,8 +52,8 @@ def _loaded(fields: list[Any]) -> Reading:
 
 class Buffer:
     def __init__(self) -> None:
-        self._batches: deque[Batch] = deque()
-        self._open: Batch | None = None
+        self._batches: deque[WriteBatch] = deque()
+        self._open: WriteBatch | None = None
         self.readings = self._events = 0
         self.dropped_readings = self.dropped_events = 0
         self._reported = (0, 0)
@@ -61,7 +61,7 @@ class Buffer:
     def __len__(self) -> int:
         return len(self._batches)
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[WriteBatch]:
         return iter(self._batches)
 
     def add_reading(self, reading: Reading, clock: ClockState) -> None:
@@ -97,13 +97,13 @@ class Buffer:
             self._batch_for(clock).events.append(event)
             self._events += 1
 
-    def _batch_for(self, clock: ClockState) -> Batch:
+    def _batch_for(self, clock: ClockState) -> WriteBatch:
         if self._open is None or self._open.clock is not clock or len(self._open.readings) >= _BATCH_SIZE:
-            self._open = Batch(clock)
+            self._open = WriteBatch(clock)
             self._batches.append(self._open)
         return self._open
 
-    def oldest(self) -> Batch:
+    def oldest(self) -> WriteBatch:
         """Nothing more is added to it."""
         if self._batches[0] is self._open:
             self._open = None
@@ -132,20 +132,20 @@ class Buffer:
         with path.open(encoding="utf-8") as file:
             for line in file:
                 clock, readings, events = json.loads(line)
-                batch = Batch(ClockState(*clock), list(map(_loaded, readings)), [Event(*e) for e in events], True)
+                batch = WriteBatch(ClockState(*clock), list(map(_loaded, readings)), [Event(*e) for e in events], True)
                 self._batches.append(batch)
                 self.readings += len(readings)
                 self._events += len(events)
 
 
-class Recollection(NamedTuple):
+class SavedState(NamedTuple):
     """It is only read from the file, so it can be had while the file cannot be written."""
 
     pasts: dict[Reference, Past]
     alarms: dict[Reference, Event]  # those that are raised
 
     @classmethod
-    def of(cls, db: sqlite3.Connection) -> "Recollection":
+    def of(cls, db: sqlite3.Connection) -> "SavedState":
         db.execute("BEGIN")
         memories = {(meter, point): memory for meter, point, memory in db.execute("SELECT * FROM memories")}
         accepted: dict[Reference, tuple[Acceptance, ...]] = {}
@@ -162,7 +162,7 @@ class Recollection(NamedTuple):
         )
         return cls(pasts, {(event.meter, event.point): event for event in raised})
 
-    def add(self, batches: Iterable[Batch]) -> None:
+    def add(self, batches: Iterable[WriteBatch]) -> None:
         """What has not been committed yet is newer than the file."""
         for batch in batches:
             for reading in batch.readings:

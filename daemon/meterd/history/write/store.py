@@ -43,7 +43,7 @@ _STORED_EVENTS = """
 
 
 @dataclass(slots=True)
-class Batch:
+class WriteBatch:
     """`in_doubt` marks one that may have been stored before, in whole or in part."""
 
     clock: ClockState
@@ -107,7 +107,7 @@ class Store:
             await store_codes(self.db, codes)
             self._codes = codes
 
-    async def write(self, batch: Batch, cursors: Mapping[str, Position] | None = None) -> list[Note]:
+    async def write(self, batch: WriteBatch, cursors: Mapping[str, Position] | None = None) -> list[Note]:
         """All or nothing. Returns what it noticed about the clock."""
         db, notes = self.db, []
         moved = {sink: position for sink, position in (cursors or {}).items() if self.cursors.get(sink) != position}
@@ -195,7 +195,7 @@ class Store:
             elif event.is_alarm:
                 await self.db.rows("REPLACE INTO raised VALUES (?, ?, ?)", (event.meter, event.point, event_id))
 
-    async def _not_yet_stored(self, batch: Batch) -> tuple[list[Reading], list[Event]]:
+    async def _not_yet_stored(self, batch: WriteBatch) -> tuple[list[Reading], list[Event]]:
         await self.load()
         db = self.db
         # Each row is looked up by itself: across a step of the clock, years may lie between two of a batch.

@@ -17,11 +17,11 @@ from meterd.history.file import files
 from meterd.history.file.database import WalWatch, ask
 from meterd.history.format.records import Doubt
 from meterd.history.read.outbox import Cursors
-from meterd.history.write.buffer import Buffer, Recollection
+from meterd.history.write.buffer import Buffer, SavedState
 from meterd.history.write.clock import Clock, shift_one_segment
 from meterd.history.write.recovery import STORAGE_ERRORS, Recovery
 from meterd.history.write.retention import Retention
-from meterd.history.write.store import Batch, Store
+from meterd.history.write.store import Store, WriteBatch
 from meterd.inputs.calendar import Calendar
 from meterd.model import Event, Fault, Reading
 
@@ -76,14 +76,14 @@ class History:
     def _opened(self, store: Store, is_another: bool) -> None:
         self.cursors.file_opened(store.cursors, store.end, is_another=is_another)
 
-    async def recall(self) -> Recollection:
+    async def saved_state(self) -> SavedState:
         async with self._turn:
             try:
-                recollection = await ask(self.settings.path, Recollection.of)
+                saved = await ask(self.settings.path, SavedState.of)
             except Fault:
-                recollection = Recollection({}, {})
-            recollection.add(self.buffer)
-        return recollection
+                saved = SavedState({}, {})
+            saved.add(self.buffer)
+        return saved
 
     async def run(self) -> None:
         """Until `stop`. It is never cancelled: a cancelled statement would still run."""
@@ -150,9 +150,9 @@ class History:
                 raise
             self.buffer.remove_oldest()
         if not self.buffer:  # the clock or a cursor may have moved with nothing read
-            await self._write(store, Batch(self._clock.state))
+            await self._write(store, WriteBatch(self._clock.state))
 
-    async def _write(self, store: Store, batch: Batch) -> None:
+    async def _write(self, store: Store, batch: WriteBatch) -> None:
         for kind, detail in await store.write(batch, dict(self.cursors.positions)):
             self._note(kind, detail)
         self.cursors.end = store.end

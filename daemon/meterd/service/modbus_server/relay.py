@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 
 from meterd.bus.coverage import as_answered, is_read_alone
-from meterd.bus.driver import Station
+from meterd.bus.driver import BusDriver
 from meterd.bus.link.base import LinkDown
 from meterd.bus.master import Master
 from meterd.bus.protocol.outcome import Outcome
@@ -32,10 +32,10 @@ class _Refusal(Exception):
 
 class Relay:
     def __init__(
-        self, site: Callable[[], Site], stations: Mapping[str, Station], on_write: Callable[[str, str, str], None]
+        self, site: Callable[[], Site], drivers: Mapping[str, BusDriver], on_write: Callable[[str, str, str], None]
     ) -> None:
         """`on_write` takes the detail, meter and point of each write that was sent, however it ended."""
-        self._site, self._stations, self._on_write = site, stations, on_write
+        self._site, self._drivers, self._on_write = site, drivers, on_write
         self._reading: dict[tuple[str, Request], asyncio.Future[Outcome]] = {}
         self.counts = Counter({"from_fresh_replies": 0, "from_the_line": 0, "exceptions": 0})
 
@@ -66,9 +66,9 @@ class Relay:
         return bytes([pdu[0], len(data)]) + data
 
     async def _read(self, meter: Meter, request: Request, max_age: float) -> bytes:
-        station = self._stations.get(meter.bus)
+        driver = self._drivers.get(meter.bus)
         since = time.monotonic() - max_age
-        fresh = station and station.recent.covering(request, since, exactly=is_read_alone(meter, request))
+        fresh = driver and driver.recent.covering(request, since, exactly=is_read_alone(meter, request))
         if fresh:
             self.counts["from_fresh_replies"] += 1
             return fresh
@@ -87,11 +87,11 @@ class Relay:
         return request.pdu[:1] + self._data_of(outcome)
 
     async def _exchange(self, meter: Meter, request: Request) -> Outcome:
-        station = self._stations.get(meter.bus)
-        if not isinstance(station, Master) or station.is_known_silent(meter, request):
+        driver = self._drivers.get(meter.bus)
+        if not isinstance(driver, Master) or driver.is_known_silent(meter, request):
             raise _Refusal(ExceptionCode.GATEWAY_TARGET_FAILED_TO_RESPOND)
         try:
-            return await station.ask_as_guest(meter, request)
+            return await driver.ask_for_client(meter, request)
         except NoRoom:
             raise _Refusal(ExceptionCode.DEVICE_BUSY) from None
         except LinkDown:

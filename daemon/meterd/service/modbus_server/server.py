@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from meterd.bus.driver import Station
+from meterd.bus.driver import BusDriver
 from meterd.config.site import Endpoint, ModbusServerSettings, Site
 from meterd.modbus.framing import TCP
 from meterd.service.modbus_server.relay import Relay
@@ -131,12 +131,12 @@ class Serving:
     def __init__(
         self,
         site: Callable[[], Site],
-        stations: Mapping[str, Station],
+        drivers: Mapping[str, BusDriver],
         on_write: Callable[[str, str, str], None],
         note: Callable[[str, str], None],
     ) -> None:
         self._site, self._note = site, note
-        self._relay = Relay(site, stations, on_write)
+        self._relay = Relay(site, drivers, on_write)
         self._server: ModbusServer | None = None
         self._fault: str | None = None
 

@@ -73,7 +73,7 @@ class Notice(NamedTuple):
 
 
 class NoticeSink(Sink):
-    """Its courier paces the alarms, and calls `notify`."""
+    """Its worker paces the alarms, and calls `notify`."""
 
     alarms_only = True
     keeps_time = True

@@ -19,7 +19,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from meterd.history.read.outbox import Parcel
+from meterd.history.read.outbox import Batch
 from meterd.model import Event, SiteState
 from meterd.sinks.alarms.message import Item, Key, NoticeOptions, NoticeSink, Status, compose, is_raising, key_of
 from meterd.sinks.base import Refused
@@ -109,7 +109,7 @@ def _status(story: Story, now: float) -> Status:
     return Status.RAISED if story.untold else Status.STANDING
 
 
-class Teller:
+class Notifier:
     """It outlives the sink's failures, after each of which the sink is made anew."""
 
     def __init__(self, options: NoticeOptions, give_up: Callable[[str, str], None]) -> None:
@@ -128,9 +128,9 @@ class Teller:
         self.read_to = number
         self._replay_from.clear()
 
-    def hear_stored(self, parcel: Parcel[Event], end: int) -> None:
+    def hear_stored(self, batch: Batch[Event], end: int) -> None:
         """Events from `end` on are left for later, as they may yet be announced as unsaved."""
-        for number, event in zip(parcel.numbers, parcel.rows, strict=True):
+        for number, event in zip(batch.numbers, batch.rows, strict=True):
             if number >= end:
                 break
             if is_raising(event) or key_of(event) not in self._replay_from:
@@ -140,7 +140,7 @@ class Teller:
                 del self._heard_ahead[twin]
             else:
                 self._pacer.hear(event, _moment_of(event))
-        self.read_to = min(parcel.end, end)
+        self.read_to = min(batch.end, end)
 
     def hear_unsaved(self, event: Event) -> None:
         """One that the history has not been able to take. It is announced again and again until it has."""

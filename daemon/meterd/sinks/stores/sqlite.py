@@ -12,7 +12,7 @@ from meterd.history.archive import cut_at_midnight, merge
 from meterd.history.file import files
 from meterd.history.file.database import Database
 from meterd.history.write.clock import ClockState
-from meterd.history.write.store import Batch, Store
+from meterd.history.write.store import Store, WriteBatch
 from meterd.inputs.calendar import Calendar
 from meterd.inputs.fields import Line
 from meterd.model import Event, Reading
@@ -53,12 +53,12 @@ class SqliteSink(Sink):
         self._mirror = self.context.history and Mirror(self.context.history)
 
     async def send(self, readings: Sequence[Reading]) -> None:
-        await self._write(Batch(_CLOCK, readings=list(readings), in_doubt=True))
+        await self._write(WriteBatch(_CLOCK, readings=list(readings), in_doubt=True))
 
     async def send_events(self, events: Sequence[Event]) -> None:
-        await self._write(Batch(_CLOCK, events=list(events), in_doubt=True))
+        await self._write(WriteBatch(_CLOCK, events=list(events), in_doubt=True))
 
-    async def _write(self, batch: Batch) -> None:
+    async def _write(self, batch: WriteBatch) -> None:
         assert self._store
         self.folder.check()
         if self._store.db.was_moved:
