@@ -9,10 +9,10 @@ import pytest
 from click.testing import CliRunner
 
 from meterd import units
-from meterd.cli.profiles import loaded, profiles
+from meterd.cli.profiles import profiles
 from meterd.inputs.problems import ConfigError
 from meterd.modbus.framing import RTU
-from meterd.profiles.library import builtin_names
+from meterd.profiles.library import builtin_names, loaded
 from support.fake_line import FakeSite
 from support.sites import bus, profiled
 

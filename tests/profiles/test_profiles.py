@@ -1,8 +1,7 @@
 import pytest
 
-from meterd.cli.profiles import loaded
 from meterd.modbus.framing import RTU
-from meterd.profiles.library import builtin_names
+from meterd.profiles.library import builtin_names, loaded
 from meterd.sim.line import SimLine
 from support.fake_line import FakeSite
 from support.sites import bus, profiled, site_of

@@ -283,7 +283,7 @@ Master._turn = hanging
 def test_a_boot_without_the_time_is_corrected_before_sinks_see_it(stack, tmp_path):
     unset_until_told = f"""
 import os, time
-from meterd.history import clock
+from meterd.history.write import clock
 real = time.time
 clock._kernel_says_synced = lambda: False
 clock._TIMESYNCD, clock._LONGEST_WAIT_FOR_SYNC = {str(tmp_path)!r}, 1e9

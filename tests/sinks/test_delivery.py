@@ -187,7 +187,7 @@ def test_live_state_and_alarms_go_on_while_the_disk_is_full(stack, tmp_path):
 
 def test_alarms_do_not_wait_for_the_clock_and_status_says_that_readings_do(stack, tmp_path):
     never_set = f"""
-from meterd.history import clock
+from meterd.history.write import clock
 clock._kernel_says_synced = lambda: False
 clock._TIMESYNCD, clock._LONGEST_WAIT_FOR_SYNC = {str(tmp_path)!r}, 1e9
 """

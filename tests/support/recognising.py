@@ -3,10 +3,9 @@
 import functools
 
 from meterd.bus.schedule.planner import Block, spans_of
-from meterd.cli.profiles import loaded
 from meterd.config.site import Point
 from meterd.modbus import pdu
-from meterd.profiles.library import builtin_names
+from meterd.profiles.library import builtin_names, loaded
 from meterd.recognition.catalogue import Catalogue
 from meterd.recognition.seen import Read, Seen
 from meterd.sim.meter import SimMeter

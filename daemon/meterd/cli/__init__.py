@@ -12,39 +12,23 @@ import meterd
 from meterd.inputs.problems import ConfigError
 from meterd.model import Fault
 
-_MODULES = {
-    "demo": "simulate",
-    "run": "run",
-    "check": "check",
-    "doctor": "doctor",
-    "status": "status",
-    "test-alarm": "test_alarm",
-    "query": "query",
-    "report": "query",
-    "amend": "amend",
-    "rename": "amend",
-    "backup": "query",
-    "scan": "scan",
-    "listen": "listen",
-    "read": "read",
-    "ping": "read",
-    "write": "write",
-    "profiles": "profiles",
-    "import": "import_",
-    "simulate": "simulate",
-}
+# Each has a module and a function of its own name, as far as Python allows that name.
+_COMMANDS = (
+    *("demo", "run", "check", "doctor", "status", "test-alarm"),
+    *("query", "report", "amend", "rename", "backup"),
+    *("scan", "listen", "read", "ping", "write", "profiles", "import", "simulate"),
+)
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_MODULES)
+        return list(_COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _MODULES:
+        if cmd_name not in _COMMANDS:
             return None
-        module = importlib.import_module(f"{__name__}.{_MODULES[cmd_name]}")
-        function = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name.replace("-", "_")
-        command: click.Command = getattr(module, function)
+        name = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name.replace("-", "_")
+        command: click.Command = getattr(importlib.import_module(f"{__name__}.{name}"), name)
         return command
 
     def invoke(self, ctx: click.Context) -> None:

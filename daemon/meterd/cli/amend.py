@@ -1,33 +1,25 @@
-"""meterd amend and meterd rename"""
+"""meterd amend"""
 
-import getpass
-import os
 import sqlite3
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
-from meterd.cli.common import Parsed, echo_json, echo_table, json_option, log_options, run_async
-from meterd.cli.history_options import Place, chosen, history_options, parsed, span, span_options, split_name
+from meterd.cli.common import Parsed, echo_json, echo_table, json_option, log_options
+from meterd.cli.history_changes import change_history, signed
+from meterd.cli.history_options import Place, chosen, history_options, parsed, span, span_options
 from meterd.config.formula import Reference
-from meterd.config.site import HistorySettings
 from meterd.history.file import files
 from meterd.history.format.records import amount_in
 from meterd.history.format.versions import FORMAT
 from meterd.history.read import queries
-from meterd.history.write.clock import Clock
 from meterd.inputs.calendar import Calendar
 from meterd.inputs.fields import parse_number
-from meterd.inputs.problems import ConfigError, Problems
+from meterd.inputs.problems import ConfigError
 from meterd.inputs.times import parse_span
-from meterd.profiles.library import check_name
 from meterd.readings.derivations import dependents
-from meterd.service import control
-from meterd.service.amending import Amendments
-from meterd.service.recorder import Recorder
 
 _AMOUNT = Parsed("amount", lambda text: float(parse_number(text)))
 _AMENDMENTS_LISTED = 20
@@ -93,7 +85,7 @@ def amend(
         reason = reason or "none was given"
     if not (reason or "").strip():
         raise ConfigError('--reason is needed, as --reason "meter replaced by the utility"')
-    click.echo(_change(place, "amend", action=action, reason=_signed(reason or ""), details=details))
+    click.echo(change_history(place, "amend", action=action, reason=signed(reason or ""), details=details))
 
 
 def _number(action: str, target: tuple[str, ...]) -> dict[str, Any]:
@@ -132,15 +124,6 @@ def _stretch(action: str, options: dict[str, Any], timezone: str) -> dict[str, A
     return {"since_ms": since_ms, "until_ms": until_ms, "timezone": timezone, "to": options["to"], "by": options["by"]}
 
 
-def _signed(reason: str) -> str:
-    try:
-        user = os.environ.get("SUDO_USER") or getpass.getuser()
-    except (KeyError, OSError):
-        user = f"user {os.getuid()}"
-    text = " ".join(f"{reason} ({user})".split())
-    return text.encode(errors="replace").decode()
-
-
 def _list(db: sqlite3.Connection, calendar: Calendar, as_json: bool) -> None:
     doubts = queries.open_doubts(db, queries.Selection())
     amendments = queries.amendments(db, -1 if as_json else _AMENDMENTS_LISTED)
@@ -176,52 +159,3 @@ def _list(db: sqlite3.Connection, calendar: Calendar, as_json: bool) -> None:
         ]
         click.echo()
         echo_table([("amendment", "time", "what was done", "reason"), *trail])
-
-
-@click.command()
-@history_options
-@click.argument("old")
-@click.argument("new")
-@click.option("--reason", default="none was given", help="Why; it is kept in the events.")
-@log_options
-def rename(config: Path, db: Path | None, old: str, new: str, reason: str) -> None:
-    """Carry the history of a METER, or of a METER.POINT, over to a new name.
-
-    Change the name in the config too, before or afterwards. The daemon may keep running. To undo it, rename it back.
-    """
-    place = Place.of(config, db)
-    with files.reading(place.path) as connection:
-        chosen(connection, (old,))
-        known = queries.known_points(connection)
-    source = split_name(old, known)
-    if not source[1]:
-        target = (new, "")
-    elif "." in new:
-        target = split_name(new, [*known, *(place.site.stored_points if place.site else ())])
-    else:
-        target = (source[0], new)
-    problems = Problems()
-    names = target if source[1] else target[:1]
-    for name in names:
-        check_name(name, problems, f'"{new}"')
-    problems.raise_any()
-    if source == target:
-        raise ConfigError("the new name is the same as the old")
-    click.echo(_change(place, "rename", old=source, new=target, reason=_signed(reason)))
-
-
-def _change(place: Place, name: str, **request: Any) -> str:
-    """Through the daemon if it runs, as the file has only one writer."""
-
-    async def change() -> str:
-        socket = files.beside(place.path, control.SOCKET_SUFFIX)
-        if await control.is_listening(socket):
-            return str(await control.call(socket, name, **request))
-        site = place.site
-        settings = replace(site.history, max_age=None) if site else HistorySettings(place.path, timezone=None)
-        recorder = Recorder(settings, Clock())
-        async with recorder.alone():
-            amendments = Amendments(recorder, lambda: site.stored_points if site else [])
-            return await (amendments.amend(**request) if name == "amend" else amendments.rename(**request))
-
-    return run_async(change())

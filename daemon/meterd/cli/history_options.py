@@ -109,3 +109,8 @@ def _check_names(known: list[tuple[str, str]], meters: Iterable[str], points: It
     for kind, asked, present in (("meter", meters, known_meters), ("point", points, known_points)):
         if unknown := [name for name in asked if name not in present]:
             raise ConfigError(f'the history has no {kind} "{unknown[0]}"; {suggest(unknown[0], present)}')
+
+
+names_argument = click.argument("names", nargs=-1, metavar="[METER [POINT]... | METER.POINT...]")
+meter_option = click.option("--meter", "meters", multiple=True, help="Only this meter; may be repeated.")
+point_option = click.option("--point", "points", multiple=True, help="Only this point; may be repeated.")

@@ -1,36 +1,29 @@
 """meterd listen"""
 
 import asyncio
-import contextlib
-import itertools
 import math
 import signal
 import sys
 import time
-from collections.abc import Iterable
 from dataclasses import replace
+from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
-from meterd.bus.driver import link_for
-from meterd.bus.link.base import Link, SettingsRefused
-from meterd.bus.monitor import gather
-from meterd.bus.protocol.sniffer import Answered, Asked, BusEvent, Junk, Sniffer
-from meterd.bus.protocol.traffic import PIECE_PAUSE
-from meterd.cli.common import DURATION, config_option, run_async
+from meterd.bus.protocol.sniffer import Answered, Asked, BusEvent, Junk, Unpaired
+from meterd.cli.common import DURATION, config_option, echo_table, run_async
 from meterd.cli.session import choose_bus, line_options
-from meterd.commissioning.survey import Survey, in_words
-from meterd.config.site import Access, Bus, Port, SerialSettings
+from meterd.commissioning.listen import Listener, settings_to_try
+from meterd.commissioning.survey import describe_request
+from meterd.config.site import Port
 from meterd.inputs.problems import ConfigError
 from meterd.modbus.framing import TCP
 from meterd.profiles.profile import PARITIES
 
-_BAUDS = (9600, 19200, 38400, 115200, 4800, 57600, 2400, 1200)
-_TIMEOUT = 1.0
-_TIME_FOR_A_SETTING = 1.5  # from the first byte that is heard with it
-_JUNK_FOR_A_SETTING = 600  # more than two of the longest frames
+_MOST_BYTES_SHOWN = 32
 
 
 @click.command()
@@ -50,20 +43,30 @@ def listen(
     line = site.buses[bus]
     if line.port.framing is TCP:
         raise ConfigError("other clients cannot be heard over Modbus TCP; give a serial port, or rtu+tcp://")
-    serial = line.serial._replace(**{key: value for key, value in given.items() if value})
-    bauds = [serial.baud] if given["baud"] or line.port.endpoint else list(dict.fromkeys((serial.baud, *_BAUDS)))
-    parities = (
-        [serial.parity] if given["parity"] or line.port.endpoint else dict.fromkeys((serial.parity, "none", "even"))
+    choices = settings_to_try(line, {key: value for key, value in given.items() if value})
+    listener = Listener(
+        replace(line, serial=choices[0]),
+        time.monotonic() + (duration or math.inf),
+        tell=partial(click.echo, err=True),
+        show=lambda event: click.echo(_in_words(event)),
     )
-    choices = [serial._replace(baud=baud, parity=parity) for parity in parities for baud in bauds]
-    listener = _Listener(replace(line, serial=serial), time.monotonic() + (duration or math.inf))
+
+    async def until_stopped() -> None:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            asyncio.get_running_loop().add_signal_handler(number, listener.stop)
+        await listener.run(choices)
+
     try:
-        run_async(listener.run(choices))
+        run_async(until_stopped())
     finally:  # also when the adapter is unplugged
         if listener.survey.is_empty:
             click.echo(_why_nothing(listener.bytes_heard), err=True)
         else:
-            click.echo(listener.survey.summary(listener.bus, is_parity_known=len(parities) == 1))
+            # All of this can be pasted into a config, since what is not config is a comment.
+            click.echo("\n# What the other master asked:")
+            echo_table(listener.survey.requests(), "# ")
+            is_parity_known = len({choice.parity for choice in choices}) == 1
+            click.echo("\n" + listener.survey.config(listener.bus, is_parity_known=is_parity_known))
     sys.exit(1 if listener.survey.is_empty else 0)
 
 
@@ -73,77 +76,25 @@ def _why_nothing(bytes_heard: int) -> str:
     return "Nothing was heard. Check the A and B wires, and that the other master is polling."
 
 
-def _proves_the_settings(events: Iterable[BusEvent]) -> bool:
-    """One checksum can be right by chance."""
-    sound = (isinstance(r, Asked) or (isinstance(r, Answered) and r.outcome.is_answer) for r in events)
-    return sum(sound) >= 2
+def _hex(data: bytes, group: int = 1) -> str:
+    return data[:_MOST_BYTES_SHOWN].hex(" ", -group) + (f" ... ({len(data)} bytes)" if data[_MOST_BYTES_SHOWN:] else "")
 
 
-class _Listener:
-    def __init__(self, bus: Bus, until: float) -> None:
-        self.bus, self._until = bus, until
-        self.survey, self.bytes_heard = Survey(), 0
-        self._link: Link = link_for(bus)
-
-    async def run(self, choices: list[SerialSettings]) -> None:
-        for number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(number, self._stop)
-        try:
-            await self._link.open()
-            click.echo(f"Listening on {self.bus.port.name}. Press Ctrl-C to end.", err=True)
-            sniffer = await self._find_settings(choices) if len(choices) > 1 else self._begin(choices[0])
-            while sniffer and self._is_time_left():
-                self._show(await self._next(sniffer))
-            self._show(sniffer.tick(math.inf) if sniffer else [])
-        finally:
-            await self._link.close()
-
-    def _stop(self) -> None:
-        self._until = 0.0
-
-    def _is_time_left(self) -> bool:
-        return self._link.now() < self._until
-
-    def _begin(self, serial: SerialSettings) -> Sniffer:
-        self._link.configure(serial)
-        self.bus = replace(self.bus, serial=serial)
-        return Sniffer(self.bus.port.framing, lambda _: Access(serial, _TIMEOUT), lambda request: request)
-
-    async def _next(self, sniffer: Sniffer) -> list[BusEvent]:
-        data, at = await gather(self._link, self._link.now() + PIECE_PAUSE)
-        self.bytes_heard += len(data)
-        return sniffer.hear(data, at) if data else sniffer.tick(at)
-
-    async def _find_settings(self, choices: list[SerialSettings]) -> Sniffer | None:
-        for serial in itertools.cycle(choices):
-            if not self._is_time_left():
-                break
-            with contextlib.suppress(SettingsRefused):
-                if events := await self._try(sniffer := self._begin(serial)):
-                    click.echo(f"The line runs at {serial}.", err=True)
-                    self._show(events)
-                    return sniffer
-            await self._link.sleep_until(self._link.now() + 0.001)
-        return None
-
-    async def _try(self, sniffer: Sniffer) -> list[BusEvent]:
-        """What was heard, if it shows that the settings are right. Silence shows nothing, so it is waited out."""
-        events: list[BusEvent] = []
-        heard_before, give_up = self.bytes_heard, math.inf
-        while self._is_time_left() and not _proves_the_settings(events):
-            events += await self._next(sniffer)
-            if any(isinstance(event, Asked) for event in events):
-                has_failed = sum(len(r.data) for r in events if isinstance(r, Junk)) > _JUNK_FOR_A_SETTING
+def _in_words(event: BusEvent) -> str:
+    match event:
+        case Asked(request, at):
+            values = request.pdu[3:] if request.is_mirrored else request.pdu[6:]
+            text = f"to   {request.address:<3}  {describe_request(request)}"
+            text += f": {_hex(values, 2)}" if values else ""
+        case Answered(request, outcome):
+            at, text = outcome.at, f"from {request.address:<3}  "
+            if outcome.data is None:
+                text += outcome.detail
             else:
-                give_up = (
-                    min(give_up, self._link.now() + _TIME_FOR_A_SETTING) if self.bytes_heard > heard_before else give_up
-                )
-                has_failed = self._link.now() > give_up or self.bytes_heard > heard_before + _JUNK_FOR_A_SETTING
-            if has_failed:
-                return []
-        return events if any(isinstance(event, Asked) for event in events) else []
-
-    def _show(self, events: Iterable[BusEvent]) -> None:
-        for event in events:
-            self.survey.add(event)
-            click.echo(in_words(event))
+                text += _hex(outcome.data, 2) if not request.is_write else "written"
+        case Unpaired(frame, at):
+            text = f"at   {frame.address:<3}  function {frame.pdu[0]}, not paired: {_hex(frame.pdu[1:])}"
+        case Junk(data, at):
+            text = f"junk      {_hex(data)}"
+    moment = datetime.fromtimestamp(time.time() - time.monotonic() + at).astimezone()
+    return f"{moment:%H:%M:%S}.{moment.microsecond // 1000:03}  {text}"

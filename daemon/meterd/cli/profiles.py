@@ -2,25 +2,15 @@
 
 import textwrap
 from collections.abc import Iterable
-from pathlib import Path
 
 import click
 
 from meterd.cli.common import echo_table
-from meterd.inputs.problems import Problems
-from meterd.profiles.library import builtin_names, load_profile
+from meterd.profiles.library import builtin_names, loaded
 from meterd.profiles.point import PointSpec
 from meterd.profiles.profile import KINDS, MeterKeys, Profile
 
 _GRADES = {"maker": "the maker's document", "agreeing": "two or more sources that agree", "single": "one source"}
-
-
-def loaded(reference: str) -> Profile:
-    problems = Problems()
-    profile = load_profile(reference, Path.cwd(), problems, "profile")
-    problems.raise_any()
-    assert profile
-    return profile
 
 
 @click.command()

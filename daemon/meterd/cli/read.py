@@ -1,4 +1,4 @@
-"""meterd read and ping"""
+"""meterd read"""
 
 import sys
 from pathlib import Path
@@ -8,24 +8,15 @@ import click
 
 from meterd.cli.common import config_option, echo_json, echo_table, json_option, log_options, run_async, with_unit
 from meterd.cli.session import call_once, choose_bus, line_options, session
-from meterd.cli.write import write as write
 from meterd.commissioning.plausibility import Doubts, doubts_about
+from meterd.commissioning.raw_values import interpretations
 from meterd.config.load import draft_site
 from meterd.config.site import Port, Site
 from meterd.inputs.problems import ConfigError, suggest
-from meterd.modbus.codecs import BadValue, Order, codec_for
 from meterd.modbus.pdu import Table
 from meterd.model import Fault
 from meterd.profiles.point import numbering_hint
 from meterd.profiles.profile import PARITIES
-
-_RAW_TYPES = (
-    "uint16",
-    "int16",
-    "bcd16",
-    "text",
-    *(kind + bits for bits in ("32", "64") for kind in ("uint", "int", "float", "bcd")),
-)
 
 
 @click.command()
@@ -81,7 +72,7 @@ def read(
     if Table(table).holds_bits:
         rows = [{"register": register + n, "value": data[n // 8] >> n % 8 & 1} for n in range(count)]
     else:
-        rows = [row for n in range(count) for row in _interpretations(register + n, data[2 * n :])]
+        rows = [row for n in range(count) for row in interpretations(register + n, data[2 * n :])]
     if as_json:
         echo_json(rows)
     else:
@@ -114,31 +105,3 @@ def _value_or_error(row: dict[str, Any]) -> str:
     if row["value"] is None:
         return str(row["meaning"])
     return with_unit(row["value"], row["unit"]) + (f" ({row['meaning']})" if row["meaning"] else "")
-
-
-def _interpretations(register: int, data: bytes) -> list[dict[str, Any]]:
-    """Every value that could start at this register, with a column for each order."""
-    as_hex = {str(order): order.apply(data[:2]).hex().upper() for order in Order}
-    rows: list[dict[str, Any]] = [{"register": register, "type": "hex", **as_hex}]
-    for type_name in _RAW_TYPES:
-        codec, row = codec_for(type_name), dict[str, Any](register=register, type=type_name)
-        if codec.size <= len(data):
-            for order in Order:
-                try:
-                    row[order] = codec.decode(order.apply(data[: codec.size]))
-                except BadValue:
-                    row[order] = None
-        if any(row.get(order) not in (None, "") for order in Order):
-            rows.append(row)
-    return rows
-
-
-@click.command()
-@config_option
-@click.argument("meter")
-@log_options
-def ping(config: Path, meter: str) -> None:
-    """See whether a meter answers: with function 8 where it has it, else with a read."""
-    reply = call_once(draft_site(config, "history"), "ping", meter=meter)
-    refusal = f", with {reply['detail']}" if reply["detail"] else ""
-    click.echo(f"{meter} answered {reply['how']} in {reply['response_ms']} ms{refusal}.")

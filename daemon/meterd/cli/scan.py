@@ -9,15 +9,14 @@ from typing import Any
 import click
 
 from meterd.cli.common import Parsed, config_option, echo_json, json_option, log_options, run_async
-from meterd.cli.profiles import loaded
 from meterd.cli.session import choose_bus, line_options, session
 from meterd.commissioning.scan import Find, Scanner
 from meterd.commissioning.scan_config import config_to_paste
-from meterd.commissioning.scan_plan import ScanPlan, Settings, with_settings, without_settings
+from meterd.commissioning.scan_plan import plan_scan
 from meterd.config.site import Bus, Port
 from meterd.inputs.durations import parse_duration
 from meterd.model import Fault
-from meterd.profiles.library import builtin_names
+from meterd.profiles.library import builtin_names, loaded
 from meterd.profiles.profile import PARITIES
 from meterd.recognition.catalogue import Catalogue, Certainty, Recognition
 
@@ -53,6 +52,17 @@ def _timeout(text: str) -> float:
     if not 0.001 <= (seconds := parse_duration(text, bare_seconds=False)) <= 20:
         raise ValueError("must be from 1ms to 20s")
     return seconds
+
+
+class _ProgressOnStderr:
+    def tell(self, text: str) -> None:
+        click.echo(text.ljust(40) if sys.stderr.isatty() else text, err=True)  # it may overwrite the progress line
+
+    def trying(self, address: int, count: int, total: int) -> None:
+        if sys.stderr.isatty():
+            click.echo(f"  address {address} ({count} of {total})\r", nl=False, err=True)
+        elif count % 25 == 0:
+            self.tell(f"  {count} of {total} tried")
 
 
 @click.command()
@@ -91,8 +101,8 @@ def scan(
         for rate in list(itertools.chain(*baud)) or [0]
         for name in list(itertools.chain(*parity)) or [""]
     ]
-    plan = _plan(catalogue, line, addresses, choices)
-    scanner = Scanner(catalogue, line, timeout, thorough)
+    plan = plan_scan(catalogue, line, addresses, choices)
+    scanner = Scanner(catalogue, line, timeout, thorough, _ProgressOnStderr())
 
     async def sweep() -> None:
         async with session(site) as call:
@@ -115,13 +125,6 @@ def scan(
         raise
     _report(scanner, catalogue, line, as_json)
     sys.exit(0 if scanner.found else 1)
-
-
-def _plan(catalogue: Catalogue, line: Bus, addresses: list[int], choices: list[Settings]) -> ScanPlan:
-    # A gateway's serial settings cannot be changed from here.
-    if line.port.endpoint or choices[0].keys() & {"baud", "parity"}:
-        return with_settings(catalogue, line.serial, addresses, choices)
-    return without_settings(catalogue, line.serial, addresses, choices[0])
 
 
 def _report(scanner: Scanner, catalogue: Catalogue, line: Bus, as_json: bool) -> None:

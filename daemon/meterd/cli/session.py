@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from meterd.bus.master import Master
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block
 from meterd.cli.common import Command, Parsed, run_async
-from meterd.commissioning.operations import Operations
+from meterd.commissioning.operations import Call, Operations
 from meterd.config import SYSTEM_CONFIG
 from meterd.config.load import draft_site
 from meterd.config.schema import parse_port
@@ -26,8 +26,6 @@ from meterd.inputs.problems import ConfigError, suggest
 from meterd.modbus.framing import ASCII
 from meterd.service import control
 from meterd.service.recorder import Recorder
-
-Call = Callable[..., Awaitable[Any]]
 
 
 def line_options(command: Command) -> Command:

@@ -1,41 +1,25 @@
-"""meterd simulate and meterd demo"""
+"""meterd simulate"""
 
 import contextlib
 import shlex
 import signal
-import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import click
 
-from meterd.cli.common import DURATION, Parsed, config_option, log_options, run_async, with_unit
-from meterd.cli.query import table
-from meterd.cli.run import on_port, run_daemon, start_web
+from meterd.cli.common import DURATION, Parsed, config_option
 from meterd.config.load import load_site
-from meterd.config.schema import is_loopback, parse_listen
-from meterd.config.site import Bus, Endpoint, WebSettings
-from meterd.history.file import files
-from meterd.history.read.queries import Selection
-from meterd.history.read.report import ReportLine, report_lines
-from meterd.inputs.calendar import Calendar
+from meterd.config.schema import is_loopback
+from meterd.config.site import Bus
 from meterd.inputs.problems import ConfigError, suggest
-from meterd.model import Fault, Reading
-from meterd.readings.values import in_wanted_unit
-from meterd.service.daemon import Daemon
-from meterd.service.setup import Setup, has_web_extra
-from meterd.sim import pumphouse
-from meterd.sim.backfill import backfill
+from meterd.model import Fault
 from meterd.sim.faults import FAULTS, FaultRule, Faults, parse_fault
 from meterd.sim.line import SimLine
 from meterd.sim.pty import PtyServer
 from meterd.sim.tcp import TcpServer
-from meterd.sim.totals import TOTAL_FAULTS
-from meterd.sinks.registry import install_hint
 
-_TIME_FOR_TOTAL_FAULTS = 25.0
-_FAULT_HELP = "\b\nFaults:\n" + "\n".join(f"  {name:17}{text}" for name, text in FAULTS.items())
-_fault_option = click.option(
+FAULT_HELP = "\b\nFaults:\n" + "\n".join(f"  {name:17}{text}" for name, text in FAULTS.items())
+fault_option = click.option(
     "--fault",
     "rules",
     type=Parsed("fault", parse_fault),
@@ -45,7 +29,7 @@ _fault_option = click.option(
 )
 
 
-def _check_rules(rules: tuple[FaultRule, ...], meters: list[str]) -> None:
+def check_rules(rules: tuple[FaultRule, ...], meters: list[str]) -> None:
     for rule in rules:
         if rule.meter and rule.meter not in meters:
             raise ConfigError(f'--fault: unknown meter "{rule.meter}"; {suggest(str(rule.meter), meters)}')
@@ -58,9 +42,9 @@ def _link_for(bus: Bus) -> Path | None:
     return port if is_free and not port.parent.resolve().is_relative_to("/dev") and port.parent.is_dir() else None
 
 
-@click.command(epilog=_FAULT_HELP)
+@click.command(epilog=FAULT_HELP)
 @config_option
-@_fault_option
+@fault_option
 @click.option("--delay", type=DURATION, default="5ms", show_default=True, help="The meters' response delay.")
 @click.option("--seed", type=int, help="Makes the faults repeatable.")
 @click.option("--duration", type=DURATION, help="Stop after this long.")
@@ -72,7 +56,7 @@ def simulate(
     A serial bus's port becomes a link to its pty, if that path is free and outside /dev.
     """
     site = load_site(config)
-    _check_rules(rules, list(site.meters))
+    check_rules(rules, list(site.meters))
     buses = [bus for bus in site.buses.values() if not bus.port.endpoint or is_loopback(bus.port.endpoint.host)]
     if not buses:
         raise ConfigError("only serial buses and those on 127.0.0.1 can be simulated, and this config has none")
@@ -96,72 +80,3 @@ def simulate(
         signal.sigwait(stop_signals) if duration is None else signal.sigtimedwait(stop_signals, duration)
     for line in (server.line for server in servers):
         click.echo(f"bus {line.bus.name}: {line.requests} requests, {line.cut_silences} silences cut")
-
-
-@click.command(epilog=_FAULT_HELP)
-@click.option("--duration", type=DURATION, help="Default: 10s; 25s with a fault of totals; with --web until Ctrl-C.")
-@click.option("--db", type=click.Path(path_type=Path, dir_okay=False), default="demo.db", show_default=True)
-@click.option(
-    "--web",
-    type=Parsed("address", parse_listen),
-    is_flag=False,
-    flag_value="127.0.0.1:8080",
-    help="Serve the page, at 127.0.0.1:8080 or the address given.",
-)
-@click.option("--days", type=click.FloatRange(0, 400), help="Simulated history for a new file. Default: 10 with --web.")
-@_fault_option
-@log_options
-def demo(
-    duration: float | None, db: Path, web: Endpoint | None, days: float | None, rules: tuple[FaultRule, ...]
-) -> None:
-    """Run the real daemon against a simulated pump house."""
-    site = load_site(pumphouse.CONFIG)
-    _check_rules(rules, list(site.meters))
-    has_total_faults = any(rule.name in TOTAL_FAULTS for rule in rules)
-    if has_total_faults:
-        site = pumphouse.with_quick_totals(site)
-    if web and not has_web_extra():
-        raise ConfigError(f"--web {install_hint('web')}")
-    if web and not is_loopback(web.host):
-        click.echo("warning: anyone on the network can see the demo's page", err=True)
-    site = replace(site, history=replace(site.history, path=db.resolve()), web=web and WebSettings(web))
-    if days := (10 if web else 0) if days is None else days:
-        click.echo(f"Simulating {days:g} days of history ...")
-        run_async(backfill(site, days))
-    line = SimLine(site.buses["rs485"], Faults(rules), pumphouse.PumpHouse())
-    is_new = not db.exists()
-    with tempfile.TemporaryDirectory() as folder, PtyServer(line, Path(folder, "line")) as server:
-        setup = on_port(Setup(site, {}), server.port)
-        daemon = Daemon(setup, lambda: setup, start_web)
-        daemon.recorder.on_reading = None if web else _show
-        usual_duration = _TIME_FOR_TOTAL_FAULTS if has_total_faults else 10.0
-        run_daemon(daemon, (None if web else usual_duration) if duration is None else duration)
-    _show_report(db, line if is_new else None)
-    sql, file = ("SELECT time, meter, point, value, unit FROM latest ORDER BY meter, point", shlex.quote(str(db)))
-    click.echo(f"\nThe readings are in {db}. Try `meterd query --db {file} dam level`, or SQL:")
-    click.echo(f'\n  sqlite3 -header -column {file} "{sql}"')
-
-
-def _show_report(db: Path, line: SimLine | None) -> None:
-    """With the `line`, the file holds this run alone, and can be set beside the truth."""
-    with files.reading(db) as connection:
-        lines = list(report_lines(connection, Selection(), "year", Calendar.named("")))
-    # To a litre or a watt-hour, as a converted unit has rounding in its ninth digit.
-    lines = [row._replace(consumption=round(row.consumption, 3), doubtful=round(row.doubtful, 3)) for row in lines]
-    truths = {}
-    if line:
-        for meter in line.meters.values():
-            for name, total in meter.totals.items():
-                unit = pumphouse.own_unit(meter.meter, name)
-                counted, _ = in_wanted_unit(meter.meter.specs[name], float(total.counted), unit)
-                truths[meter.meter.name, name] = round(float(counted), 3)
-    columns = [*ReportLine._fields, "simulator's truth"] if line else ReportLine._fields
-    click.echo("\nWhat `meterd report` says of the totals:\n")
-    click.echo("".join(table(columns, [(*row, truths.get((row.meter, row.point))) for row in lines])), nl=False)
-
-
-def _show(reading: Reading) -> None:
-    with contextlib.suppress(BrokenPipeError):
-        click.echo(
-            f"{reading.time[11:23]}  {reading.meter:7} {reading.point:15} {with_unit(reading.value, reading.unit)}"
-        )

@@ -4,7 +4,7 @@ The daemon runs them on its own masters; without a daemon, the command line brin
 """
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
 from meterd.bus.driver import BusDriver
@@ -23,7 +23,9 @@ from meterd.modbus.quirks import Quirks
 from meterd.model import Event, Fault, Reading
 from meterd.readings.pipeline import Pipeline
 from meterd.readings.values import Rejected, decode, revealed_order
-from meterd.service.control import Handlers
+
+# Does an operation by its name, here or in the daemon.
+Call = Callable[..., Awaitable[Any]]
 
 # Of an unknown meter, assume the longest silence that any known one needs.
 _UNKNOWN_METER_SILENCE = 0.06
@@ -51,7 +53,7 @@ class Operations:
         self._writing = asyncio.Lock()
 
     @property
-    def handlers(self) -> Handlers:
+    def handlers(self) -> dict[str, Call]:
         return {"read": self.read, "probe": self.probe, "ping": self.ping, "write": self.write}
 
     def _meter(self, name: str) -> Meter:

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from meterd.bus.schedule.planner import Block
-from meterd.cli.session import Call
-from meterd.commissioning.probing import Prober
+from meterd.commissioning.operations import Call
+from meterd.commissioning.scan import Prober
 from meterd.config.site import Meter
 from meterd.recognition import physics
 from meterd.recognition.appraisal import appraise, replies_for, with_only

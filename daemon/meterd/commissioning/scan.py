@@ -1,26 +1,50 @@
 """Goes through a line's addresses, and finds out what each meter is as soon as it answers."""
 
-import sys
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
-import click
-
-from meterd.cli.session import Call
-from meterd.commissioning.probing import Prober
+from meterd.commissioning.operations import Call
 from meterd.commissioning.scan_plan import ScanPlan, Sweep
 from meterd.config.site import Bus, SerialSettings
 from meterd.modbus import pdu
 from meterd.modbus.diagnosis import Cause
-from meterd.modbus.pdu import Function, Table
+from meterd.modbus.pdu import ExceptionCode, Function, Table
 from meterd.model import Fault
-from meterd.recognition.catalogue import Catalogue, Certainty, Recognition
-from meterd.recognition.seen import Seen
+from meterd.recognition.catalogue import Catalogue, Certainty, Patience, Recognition
+from meterd.recognition.seen import Read, Seen
+
+_PASSING_EXCEPTIONS = (ExceptionCode.ACKNOWLEDGE, ExceptionCode.DEVICE_BUSY)
 
 _GARBLED = (Cause.CRC, Cause.JUNK, Cause.WRONG_LENGTH, Cause.WRONG_FUNCTION)
 # After so many, silence is taken for this meter's way to refuse, and no longer for a lost reply.
 _MOST_SILENCES_RETRIED = 2
 _MOST_NAMES_SHOWN = 6
+
+
+class Prober(NamedTuple):
+    """Sends single requests to one address."""
+
+    call: Call
+    bus: str
+    address: int
+    serial: dict[str, Any]
+    timeout: float | None = None
+
+    async def ask(self, patience: Patience, **request: Any) -> Any:
+        """`request` is a `read`, or else a `function`."""
+        line = {"bus": self.bus, "address": self.address, "serial": self.serial}
+        timeout = self.timeout and max(self.timeout, patience.timeout)
+        waits = {"timeout": timeout, "silence": patience.silence, "spacing": patience.spacing}
+        return await self.call("probe", **line, **waits, **{"read": None} | request)
+
+    async def read(self, read: Read, patience: Patience, tries: int) -> tuple[bytes | None, bool]:
+        """The data if any came, and whether the meter gave a definite answer."""
+        for _ in range(tries):
+            reply = await self.ask(patience, read=list(read))
+            # A sound frame of another length is this meter's way to say that it has no such value.
+            if reply["is_a_frame"] or (reply["answered"] and reply["exception"] not in _PASSING_EXCEPTIONS):
+                return None if reply["data"] is None else bytes.fromhex(reply["data"]), True
+        return None, False
 
 
 @dataclass(slots=True)
@@ -53,8 +77,10 @@ def in_words(recognition: Recognition) -> str:
     }[recognition.certainty]
 
 
-def _tell(text: str) -> None:
-    click.echo(text.ljust(40) if sys.stderr.isatty() else text, err=True)  # it may overwrite the progress line
+class Progress(Protocol):
+    def tell(self, text: str) -> None: ...
+
+    def trying(self, address: int, count: int, total: int) -> None: ...
 
 
 def _text_of(data: bytes) -> str:
@@ -62,7 +88,8 @@ def _text_of(data: bytes) -> str:
 
 
 class Scanner:
-    def __init__(self, catalogue: Catalogue, bus: Bus, timeout: float, thorough: bool) -> None:
+    def __init__(self, catalogue: Catalogue, bus: Bus, timeout: float, thorough: bool, progress: Progress) -> None:
+        self._progress = progress
         self._catalogue, self._bus, self._timeout, self._thorough = catalogue, bus, timeout, thorough
         self._patience = catalogue.patience(Seen())._replace(timeout=0.0)
         self.found: dict[int, Find] = {}
@@ -81,7 +108,9 @@ class Scanner:
         for sweep in plan.likely:
             await self._sweep(call, sweep)
         if any(sweep.addresses for sweep in plan.remaining):
-            _tell(f"The likely addresses are done, with {len(self.found)} found. Ctrl-C stops here and keeps them.")
+            self._progress.tell(
+                f"The likely addresses are done, with {len(self.found)} found. Ctrl-C stops here and keeps them."
+            )
         for sweep in sorted(plan.remaining, key=lambda sweep: sweep.settings not in self._fruitful_settings):
             await self._sweep(call, sweep)
 
@@ -91,16 +120,13 @@ class Scanner:
             return
         settings = self._bus.serial._replace(**sweep.settings) if sweep.settings else "the line's settings"
         function = ", with function 4" if sweep.table is Table.INPUT else ""
-        _tell(f"Scanning {len(addresses)} addresses at {settings}{function}")
+        self._progress.tell(f"Scanning {len(addresses)} addresses at {settings}{function}")
         for count, address in enumerate(addresses, 1):
-            if sys.stderr.isatty():
-                click.echo(f"  address {address} ({count} of {len(addresses)})\r", nl=False, err=True)
-            elif count % 25 == 0:
-                _tell(f"  {count} of {len(addresses)} tried")
+            self._progress.trying(address, count, len(addresses))
             prober = Prober(call, self._bus.name, address, sweep.settings, self._timeout)
             reply = await self._knock(prober, sweep.table)
             if reply["cause"] == Cause.PORT:
-                _tell(f"  skipped: {reply['detail']}")
+                self._progress.tell(f"  skipped: {reply['detail']}")
                 self._refused_settings.append(sweep.settings)
                 return
             if (
@@ -129,14 +155,14 @@ class Scanner:
     async def _examine(self, prober: Prober, reply: dict[str, Any]) -> None:
         seen = Seen(serial=reply["serial"] and SerialSettings(**reply["serial"]))
         find = self.found[prober.address] = Find(prober.address, reply, seen)
-        _tell(f"  found address {find.address}" + (f": {seen.serial}" if seen.serial else ""))
+        self._progress.tell(f"  found address {find.address}" + (f": {seen.serial}" if seen.serial else ""))
         await self._ask_its_name(prober, seen)
         if not (find.needs_a_quirk or reply["answered_twice"]):  # else no value could be read, or trusted
             await self._question(prober, seen)
         find.is_examined = True
         says = f'it says "{find.identity}"; ' if find.identity else ""
         verdict = reply["detail"] if find.needs_a_quirk else in_words(self.recognition(find))
-        _tell(f"  address {find.address}: {says}{verdict}")
+        self._progress.tell(f"  address {find.address}: {says}{verdict}")
 
     async def _question(self, prober: Prober, seen: Seen) -> None:
         silences = 0

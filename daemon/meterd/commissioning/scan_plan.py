@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from meterd.config.site import SerialSettings
+from meterd.config.site import Bus, SerialSettings
 from meterd.modbus.pdu import Table
 from meterd.recognition.catalogue import Catalogue
 
@@ -57,3 +57,10 @@ def without_settings(catalogue: Catalogue, line: SerialSettings, addresses: list
             tried.add(serial)
             sweeps.append(Sweep(settings, _likely(catalogue, addresses, factory)))
     return ScanPlan(sweeps, remaining)
+
+
+def plan_scan(catalogue: Catalogue, line: Bus, addresses: list[int], choices: list[Settings]) -> ScanPlan:
+    # A gateway's serial settings cannot be changed from here.
+    if line.port.endpoint or choices[0].keys() & {"baud", "parity"}:
+        return with_settings(catalogue, line.serial, addresses, choices)
+    return without_settings(catalogue, line.serial, addresses, choices[0])

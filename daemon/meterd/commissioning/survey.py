@@ -1,56 +1,28 @@
-"""What `meterd listen` prints: a line for each frame, and at the end what was asked of whom."""
+"""What another master has asked of whom, and the config that would store the answers."""
 
 import json
-import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
 
-from meterd.bus.protocol.sniffer import Answered, Asked, BusEvent, Junk, Unpaired
-from meterd.cli.common import table_lines
-from meterd.cli.profiles import loaded
-from meterd.commissioning.scan import in_words as verdict_in_words
+from meterd.bus.protocol.sniffer import Answered, Asked, BusEvent
+from meterd.commissioning.scan import in_words
 from meterd.config.site import Bus
 from meterd.inputs.durations import show_duration
 from meterd.modbus.framing import ASCII
 from meterd.modbus.pdu import Request
-from meterd.profiles.library import builtin_names
+from meterd.profiles.library import builtin_names, loaded
 from meterd.recognition.catalogue import Catalogue, Certainty, Recognition
 from meterd.recognition.seen import Read, Seen
 
-_MOST_BYTES_SHOWN = 32
 _MOST_REQUESTS = 2000
 
 
-def _hex(data: bytes, group: int = 1) -> str:
-    return data[:_MOST_BYTES_SHOWN].hex(" ", -group) + (f" ... ({len(data)} bytes)" if data[_MOST_BYTES_SHOWN:] else "")
-
-
-def _what(request: Request) -> str:
+def describe_request(request: Request) -> str:
     if not (request.is_read or request.is_write):
         return f"function {request.function}"
     first, last = request.span[0], request.span[-1]
     return f"{'read' if request.is_read else 'write'} {request.table} {first}" + (f"-{last}" if last > first else "")
-
-
-def in_words(event: BusEvent) -> str:
-    match event:
-        case Asked(request, at):
-            values = request.pdu[3:] if request.is_mirrored else request.pdu[6:]
-            text = f"to   {request.address:<3}  {_what(request)}" + (f": {_hex(values, 2)}" if values else "")
-        case Answered(request, outcome):
-            at, text = outcome.at, f"from {request.address:<3}  "
-            if outcome.data is None:
-                text += outcome.detail
-            else:
-                text += _hex(outcome.data, 2) if not request.is_write else "written"
-        case Unpaired(frame, at):
-            text = f"at   {frame.address:<3}  function {frame.pdu[0]}, not paired: {_hex(frame.pdu[1:])}"
-        case Junk(data, at):
-            text = f"junk      {_hex(data)}"
-    moment = datetime.fromtimestamp(time.time() - time.monotonic() + at).astimezone()
-    return f"{moment:%H:%M:%S}.{moment.microsecond // 1000:03}  {text}"
 
 
 @dataclass(slots=True)
@@ -76,20 +48,20 @@ class Survey:
 
     def add(self, event: BusEvent) -> None:
         if isinstance(event, Asked) and len(self._tallies) < _MOST_REQUESTS:
-            key = (event.request.address, _what(event.request))
+            key = (event.request.address, describe_request(event.request))
             tally = self._tallies.setdefault(key, _Tally(event.at, event.at))
             tally.asked, tally.last_at = tally.asked + 1, event.at
         elif isinstance(event, Answered) and event.outcome.data is not None:
             request = event.request
-            if (key := (request.address, _what(request))) in self._tallies:
+            if (key := (request.address, describe_request(request))) in self._tallies:
                 self._tallies[key].answered += 1
                 if request.is_read:
                     read = Read(request.table, request.span.start, len(request.span), request.data_size)
                     self._seen[request.address].add(read, event.outcome.data)
 
-    def summary(self, bus: Bus, *, is_parity_known: bool) -> str:
-        """All of it can be pasted into a config, since what is not config is a comment."""
-        rows = [("address", "request", "asked", "answered", "every")] + [
+    def requests(self) -> Sequence[Sequence[str]]:
+        """A table, with its heading."""
+        return [("address", "request", "asked", "answered", "every")] + [
             (
                 str(address),
                 what,
@@ -99,8 +71,9 @@ class Survey:
             )
             for (address, what), tally in sorted(self._tallies.items())
         ]
-        lines = ["", "# What the other master asked:", *(f"# {line}" for line in table_lines(rows)), ""]
-        lines += _bus_table(bus, is_parity_known)
+
+    def config(self, bus: Bus, *, is_parity_known: bool) -> str:
+        lines = list(_bus_table(bus, is_parity_known))
         catalogue = Catalogue(map(loaded, builtin_names()))
         for address, seen in sorted(self._seen.items()):
             seen.serial = bus.serial
@@ -120,7 +93,7 @@ def _bus_table(bus: Bus, is_parity_known: bool) -> Iterator[str]:
 
 
 def _meter_table(address: int, seen: Seen, catalogue: Catalogue, recognition: Recognition) -> Iterator[str]:
-    yield f"[meter.meter_{address}]  # {verdict_in_words(recognition)}"
+    yield f"[meter.meter_{address}]  # {in_words(recognition)}"
     yield f"address = {address}"
     if address > 247:
         yield f"max_address = {address}"

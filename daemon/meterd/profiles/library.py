@@ -136,3 +136,11 @@ def _shared(text: str, spec: PointSpec) -> PointSpec:
 def check_name(name: str, problems: Problems, key: str) -> None:
     if not name or name != name.strip() or not name.isprintable() or len(name) > 80:
         problems.add(key, "a name takes 1 to 80 printable characters, with no space at either end")
+
+
+def loaded(reference: str) -> Profile:
+    problems = Problems()
+    profile = load_profile(reference, Path.cwd(), problems, "profile")
+    problems.raise_any()
+    assert profile
+    return profile

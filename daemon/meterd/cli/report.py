@@ -1,0 +1,76 @@
+"""meterd report"""
+
+import gc
+import sqlite3
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import click
+
+from meterd.cli.history_options import (
+    Place,
+    chosen,
+    history_options,
+    meter_option,
+    names_argument,
+    point_option,
+    span,
+    span_options,
+    timezone_option,
+)
+from meterd.cli.rows import format_option, print_rows
+from meterd.history.file import files
+from meterd.history.read import queries
+from meterd.history.read.report import ReportLine, report_lines
+from meterd.inputs.calendar import PERIODS, Calendar
+
+_MAPPED_BYTES = 256_000_000  # a year's report then takes a third less time
+
+
+@click.command()
+@history_options
+@names_argument
+@meter_option
+@point_option
+@click.option("--by", type=click.Choice(list(PERIODS), case_sensitive=False), default="month", show_default=True)
+@span_options
+@timezone_option
+@format_option
+def report(
+    config: Path,
+    db: Path | None,
+    names: tuple[str, ...],
+    meters: tuple[str, ...],
+    points: tuple[str, ...],
+    by: str,
+    since: str | None,
+    until: str | None,
+    timezone: str | None,
+    form: str,
+) -> None:
+    """Print the consumption of every total, by the site's days, weeks, months or years.
+
+    A doubtful amount is not part of the consumption; `meterd amend` settles it. Coverage is the percentage of the
+    period's hours in which the total was read.
+    """
+    gc.disable()  # it makes many rows and no cycles
+    place = Place.of(config, db)
+    with files.reading(place.path) as connection:
+        connection.execute(f"PRAGMA mmap_size = {_MAPPED_BYTES}")
+        calendar = Calendar.named(timezone or place.timezone(connection))
+        since_ms, until_ms = span(since, until, calendar)
+        selection = chosen(connection, names, meters, points)._replace(since_ms=since_ms, until_ms=until_ms)
+        print_rows(form, ReportLine._fields, report_lines(connection, selection, by, calendar))
+        sys.stdout.flush()
+        for note in _notes(connection, selection):
+            click.echo(f"note: {note}", err=True)
+
+
+def _notes(db: sqlite3.Connection, selection: queries.Selection) -> Iterator[str]:
+    where, names = selection.where()
+    if not db.execute(f"SELECT 1 FROM series WHERE counter AND {where}", names).fetchone():
+        yield "there are no totals here; a point becomes one with `counter = true` or `integrate`"
+    doubts = [doubt for doubt in queries.open_doubts(db, selection) if doubt.is_counted]
+    if doubts:
+        yield f"the figures include bookings from format 1 that look false ({len(doubts)} of them); see `meterd amend`"
