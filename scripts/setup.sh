@@ -38,6 +38,17 @@ need_venv() {
     PATH="$root/.venv/bin:$PATH"
 }
 
+# Makes sure that scripts/eslint holds the ESLint of its lock file.
+need_eslint() {
+    command -v npm >/dev/null || need_packages nodejs npm
+    stamp="$root/scripts/eslint/node_modules/installed"
+    if ! cmp -s "$root/scripts/eslint/package-lock.json" "$stamp"; then
+        echo "Installing ESLint into scripts/eslint"
+        (cd "$root/scripts/eslint" && npm ci --silent --ignore-scripts)
+        cp "$root/scripts/eslint/package-lock.json" "$stamp"
+    fi
+}
+
 # Prints the folder, outside the checkout, in which the slow tests keep what they have built.
 test_cache() {
     echo "${METERD_TEST_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/meterd-tests}"

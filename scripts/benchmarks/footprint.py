@@ -47,7 +47,7 @@ def measure(name, buses, baud, interval, seconds, warm_up, *, merge_due=True):
         if merge_due:
             leave_a_merge_due(site)
         for line in site.buses.values():
-            stack.enter_context(PtyServer(SimLine(line), Path(line.port.name)))
+            stack.enter_context(PtyServer(SimLine(line, clock=time.time), Path(line.port.name)))
         started_ms = 1000 * time.time()
         daemon = Daemon(site.path, env={"MALLOC_ARENA_MAX": "2"})  # as in the unit
         stack.callback(daemon.kill)

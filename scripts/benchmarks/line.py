@@ -40,9 +40,9 @@ class RecordingLine(SimLine):
         self.ignores_early_requests = False  # so that a master which cuts silences is timed, not punished
         self.log = []
 
-    def request(self, wire, at, baud=None):
+    def request(self, wire, at, baud=None, *, lag=0):
         self.log.append((at, wire[0]))
-        return super().request(wire, at, baud)
+        return super().request(wire, at, baud)  # without the lag, so that doubt counts against the master
 
 
 def command_for(master, site, port, reads):

@@ -4,6 +4,7 @@ import csv
 import os
 import re
 import shlex
+import time
 
 import pytest
 
@@ -19,7 +20,7 @@ def test_from_the_scan_to_the_first_monthly_report(stack, tmp_path):
     page = (ROOT / "docs/worked-site.md").read_text(encoding="utf-8")
     page = page.replace("/dev/serial/by-id/usb-ADAPTER", str(tmp_path / "line"))
     config = write_config(tmp_path, re.search(r"(?s)```toml\n(.*?)```", page)[1])
-    stack.enter_context(PtyServer(SimLine(load_site(config).buses["rs485"]), tmp_path / "line"))
+    stack.enter_context(PtyServer(SimLine(load_site(config).buses["rs485"], clock=time.time), tmp_path / "line"))
     shown = {}
     for command in "".join(re.findall(r"(?s)```sh\n(.*?)```", page)).splitlines():
         _, program, name, *arguments = shlex.split(command)

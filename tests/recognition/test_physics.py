@@ -1,5 +1,6 @@
 """The laws, and the cures that `meterd read` names. The registers are packed by hand."""
 
+import itertools
 import json
 import math
 import random
@@ -74,7 +75,7 @@ def test_a_total_in_kilowatts_is_noticed_without_the_phases_powers():
 POINTS = (("volts", "V", 231.7), ("amps", "A", 4.37), ("watts", "W", 921.4), ("pf", "", 0.91), ("hz", "Hz", 49.97))
 
 
-def advice(memory, type="float32", first=10, scales=None, extra="", is_strict=False):
+def advice(memory, type="float32", first=10, scales=None, extra="", is_strict=False, answers=lambda: True):
     """What `read` says of a user's own points, on a meter that holds `memory` from register 10 on."""
     size, text = (1 if "16" in type else 2), f"{LINE}[meter.m]\naddress = 1\n{extra}\n"
     for place, (name, unit, _) in enumerate(POINTS):
@@ -83,6 +84,8 @@ def advice(memory, type="float32", first=10, scales=None, extra="", is_strict=Fa
     meter, memory = site_of(text).meters["m"], bytes(20) + memory + bytes(20)
 
     async def call(name, read, **_):
+        if not answers():
+            return {"answered": False, "is_a_frame": False}
         _, start, count, _ = read
         data = None if is_strict and start % 2 else memory[2 * start : 2 * (start + count)].hex()
         return {"answered": True, "is_a_frame": False, "exception": None if data else 2, "data": data}
@@ -128,6 +131,19 @@ def test_the_cure_is_named(mistake, cures):
 
 def test_no_cure_is_made_up():
     assert "No order, offset by one or scale" in advice(struct.pack(">5f", 231.7, 4.37, 921.4, 0.91, 27.0))
+
+
+def test_a_lost_reply_does_not_end_the_search_for_a_cure():
+    answers = itertools.chain([False], itertools.repeat(True))
+    assert 'set order = "ABCD"' in advice(FLOATS, extra='order = "CDAB"', answers=answers.__next__)
+
+
+@pytest.mark.parametrize("answered", [0, 1])
+def test_a_search_that_was_cut_short_does_not_say_that_nothing_would_help(answered):
+    answers = itertools.chain([True] * answered, itertools.repeat(False))
+    said = advice(struct.pack(">5f", 231.7, 4.37, 921.4, 0.91, 27.0), answers=answers.__next__)
+    assert "did not answer all the further reads" in said
+    assert "No order" not in said
 
 
 def test_read_warns_and_keeps_its_output(stack, tmp_path):

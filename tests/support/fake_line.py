@@ -92,7 +92,9 @@ class FakeSite:
 
     def __init__(self, text, *faults, values=signature, seed=1, delay=0.002):
         self.site = site_of(text)
-        self.sim = SimLine(self.site.buses["rs485"], Faults(map(parse_fault, faults), seed), values, delay)
+        self.sim = SimLine(
+            self.site.buses["rs485"], Faults(map(parse_fault, faults), seed), values, delay, lambda: self.link.time
+        )
         self.link = FakeLink(self._respond, seed)
         self.link.on_open = lambda: setattr(self.sim, "connected_at", self.link.time)
         self.bytewise = False  # slower, but frames that overlap then garble each other

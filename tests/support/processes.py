@@ -16,9 +16,10 @@ from meterd.config.load import load_site
 from meterd.sim.faults import Faults, parse_fault
 from meterd.sim.line import SimLine
 from meterd.sim.pty import PtyServer
+from support import wall_clock
 from support.sites import bus, write_config
 
-METERD = [sys.executable, "-m", "meterd"]
+METERD = [sys.executable, "-P", wall_clock.__file__]
 QUICK_COMMITS = '[history]\ncommit_interval = "100ms"\n'
 
 

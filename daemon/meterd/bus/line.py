@@ -71,7 +71,7 @@ class Line:
     def _send(self) -> None:
         now = self._link.now()
         self._link.send(self.machine.frame)
-        self.machine.sent(now)
+        self.machine.sent(now, self._link.now())
         if self._trace:
             _log.debug("sent", frame=self._shown(self.machine.frame))
 

@@ -3,6 +3,7 @@
 import contextlib
 import shlex
 import tempfile
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -65,7 +66,7 @@ def demo(
     if days := (10 if web else 0) if days is None else days:
         click.echo(f"Simulating {days:g} days of history ...")
         run_async(backfill(site, days))
-    line = SimLine(site.buses["rs485"], Faults(rules), pumphouse.PumpHouse())
+    line = SimLine(site.buses["rs485"], Faults(rules), pumphouse.PumpHouse(time.time), clock=time.time)
     is_new = not db.exists()
     with tempfile.TemporaryDirectory() as folder, PtyServer(line, Path(folder, "line")) as server:
         setup = on_port(Setup(site, {}), server.port)

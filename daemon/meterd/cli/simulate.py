@@ -3,6 +3,7 @@
 import contextlib
 import shlex
 import signal
+import time
 from pathlib import Path
 
 import click
@@ -65,7 +66,8 @@ def simulate(
     with contextlib.ExitStack() as stack:
         servers, port = [], ""
         for bus in buses:
-            line, endpoint = SimLine(bus, Faults(rules, seed), response_delay=delay), bus.port.endpoint
+            line = SimLine(bus, Faults(rules, seed), response_delay=delay, clock=time.time)
+            endpoint = bus.port.endpoint
             try:
                 server = TcpServer(line, endpoint) if endpoint else PtyServer(line, _link_for(bus))
             except OSError as error:

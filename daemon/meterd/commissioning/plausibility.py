@@ -21,11 +21,18 @@ _NO_CURE = (
     "No order, offset by one or scale would mend that. Check the profile against the meter's model, and the "
     "wiring and ratios of its transformers."
 )
+_NOT_SEARCHED = (
+    "The meter did not answer all the further reads that the search for a cure needs. Run this command again; if it "
+    "says the same, set a longer `timeout` or `spacing` on the meter."
+)
+_FORMULAS_ONLY = "These points are all formulas. Check them, and read the meters that they use."
+_TRIES = 3
 
 
 class Doubts(NamedTuple):
     broken: list[Finding]
     cures: list[list[Cure]]
+    without_a_cure: str = _NO_CURE  # what to say if there is none
 
     def lines(self, meter: str) -> list[str]:
         lines = []
@@ -41,7 +48,9 @@ class Doubts(NamedTuple):
             lines += ["And also:" if place else "They would make sense if you:"]
             lines += [f"  {'or ' if rank else ''}{_in_words(cure)}" for rank, cure in enumerate(alternatives)]
         if lines:
-            lines += ["Compare with the meter's display before you rely on that." if self.cures else _NO_CURE]
+            lines += [
+                "Compare with the meter's display before you rely on that." if self.cures else self.without_a_cure
+            ]
         return lines
 
 
@@ -56,29 +65,30 @@ async def doubts_about(call: Call, meter: Meter, rows: list[dict[str, Any]]) -> 
     rows = [row for row in rows if row["point"] in meter.specs]  # the daemon may have an older config
     values = {r["point"]: Measured(r["value"], r["unit"]) for r in rows if isinstance(r.get("value"), int | float)}
     at_first = physics.broken(physics.findings(meter, values))
-    if not meter.bus or not (at_first or any("error" in row for row in rows)):
+    if not meter.bus:
+        return Doubts(at_first, [], _FORMULAS_ONLY)
+    if not (at_first or any("error" in row for row in rows)):
         return Doubts(at_first, [])
     meter = with_only(meter, (row["point"] for row in rows))
     prober, seen = Prober(call, meter.bus, meter.address, {}), Seen()
-    if not await _gather(prober, blocks_to_read(meter), seen):
-        return Doubts(at_first, [])
+    if not await _gather(prober, blocks_to_read(meter), seen, _TRIES if at_first else 1):
+        return Doubts(at_first, [], _NOT_SEARCHED)
     replies = replies_for(meter, seen)
     again = appraise(meter, replies)
     cleared = again.values.keys() - {name for finding in again.broken for name in finding.points}
     lasting = [finding for finding in at_first if not cleared.issuperset(finding.points)]
     if not (lasting or again.rejected or None in replies.values()):
         return Doubts([], [])
-    for shift in SHIFTS:
-        await _gather(prober, blocks_to_read(meter, shift), seen)
-    return Doubts(lasting, cures(meter, seen))
+    answered = [await _gather(prober, blocks_to_read(meter, shift), seen, tries=1) for shift in SHIFTS]
+    return Doubts(lasting, cures(meter, seen), _NO_CURE if all(answered) else _NOT_SEARCHED)
 
 
-async def _gather(prober: Prober, blocks: Iterable[Block], seen: Seen) -> bool:
+async def _gather(prober: Prober, blocks: Iterable[Block], seen: Seen, tries: int) -> bool:
     """False if the meter stopped answering."""
     waiting = list(blocks)
     while waiting:
         block = waiting.pop(0)
-        data, is_definite = await prober.read(Read.of(block), Patience(), tries=1)
+        data, is_definite = await prober.read(Read.of(block), Patience(), tries)
         if not is_definite:
             return False
         seen.add(Read.of(block), data)

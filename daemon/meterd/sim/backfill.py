@@ -20,6 +20,9 @@ class _Past:
         self._history = history
         self.now = 0.0
 
+    def clock(self) -> float:
+        return self.now
+
     def stamp(self, at: float) -> int:
         return round(1000 * at)
 
@@ -40,7 +43,7 @@ async def backfill(site: Site, days: float) -> None:
         past, end = _Past(history), time.time()
         pipeline = Pipeline(past)
         pipeline.set_meters(site.meters, 0.0)
-        meters = [(SimMeter(meter, PumpHouse(lambda: past.now)), plan(meter)) for meter in site.meters.values()]
+        meters = [(SimMeter(meter, PumpHouse(past.clock), past.clock), plan(meter)) for meter in site.meters.values()]
         past.now = end - days * 86400
         while (ago := (end - past.now) / 3600) > 0:
             if not _OUTAGE_HOURS_AGO[0] < ago < _OUTAGE_HOURS_AGO[1]:

@@ -1,4 +1,4 @@
-"""A simulated RS485 line: a request and its time in, what comes back and when out. No I/O, no clock."""
+"""A simulated RS485 line: a request and its time in, what comes back and when out. It has no I/O."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from meterd.modbus.framing import ASCII, RTU, TCP, Frame
 from meterd.modbus.pdu import EXCEPTION_FLAG, ExceptionCode, Function
 from meterd.sim.faults import Faults
 from meterd.sim.meter import SimMeter
-from meterd.sim.values import Values
+from meterd.sim.values import Clock, Values, still
 
 _DEAF_FOR = 0.2
 _DEAF_AFTER_CONNECTING_FOR = 1.0
@@ -47,16 +47,28 @@ class Burst(NamedTuple):
                 yield self.start + count * self.char_time, byte
 
 
+class _Moment(NamedTuple):
+    """When something happened, as far as an observer who may have been held up can tell."""
+
+    earliest: float = -math.inf
+    latest: float = -math.inf
+
+
 class SimLine:
     def __init__(
-        self, bus: Bus, faults: Faults | None = None, values: Values | None = None, response_delay: float = 0.005
+        self,
+        bus: Bus,
+        faults: Faults | None = None,
+        values: Values | None = None,
+        response_delay: float = 0.005,
+        clock: Clock = still,
     ) -> None:
         self.bus, self.faults, self.response_delay = bus, faults or Faults(), response_delay
-        self.meters = {meter.address: SimMeter(meter, values) for meter in bus.meters}
+        self.meters = {meter.address: SimMeter(meter, values, clock) for meter in bus.meters}
         self.last_byte_at = self.connected_at = -math.inf  # whoever carries the bursts keeps these up to date
         self.requests = self.cut_silences = 0
         self.ignores_early_requests = True
-        self._asked_at: dict[int, float] = {}
+        self._asked: dict[int, _Moment] = {}
         self._answered_at: dict[int, float] = {}
         self._last_reply: dict[int, bytes] = {}
         self._last_gap = 0.0
@@ -68,8 +80,14 @@ class SimLine:
             wire = wire[:-2] + wire[:-3:-1]
         return self.bus.port.framing.unwrap(wire)
 
-    def request(self, wire: bytes, at: float, baud: int | None = None, parity: str | None = None) -> list[Burst]:
-        """`at` is when its first byte began. A meter set to another `baud` or `parity` hears nothing."""
+    def request(
+        self, wire: bytes, at: float, baud: int | None = None, parity: str | None = None, *, lag: float = 0.0
+    ) -> list[Burst]:
+        """`at` is when its first byte was seen. A meter set to another `baud` or `parity` hears nothing.
+
+        It may have been sent up to `lag` sooner. The master gets the benefit of that doubt, so a stall here can
+        overstate the pause that follows, and never makes a sound master look hasty.
+        """
         frame = self.unwrap(wire)
         meter = self.meters.get(frame.address) if frame else None
         access = meter.meter.access if meter else Access(None if self.bus.port.framing is TCP else self.bus.serial)
@@ -77,21 +95,22 @@ class SimLine:
         quiet, end = at - self.last_byte_at + 1e-9, at + len(wire) * access.char_time
         self.requests += 1
         self.cut_silences += quiet < max(access.gap, self._last_gap)
-        self.last_byte_at, self._last_gap = end, access.gap
+        self.last_byte_at, self._last_gap = end - lag, access.gap
         bursts = [Burst(at, wire, access.char_time)] if "echo" in faults else []
         serial = access.serial
         has_its_settings = serial is None or (baud in (None, serial.baud) and parity in (None, serial.parity))
-        if frame and meter and has_its_settings and self._hears(meter, at, quiet, faults):
+        if frame and meter and has_its_settings and self._hears(meter, _Moment(at - lag, at), quiet, faults):
             bursts += self._answer(meter, frame, int.from_bytes(wire[:2]), end, faults | _faults_of_quirks(access))
         delivery = next((name for name in ("fifo", "usb") if name in faults), "")
         return [burst._replace(delivery=delivery) for burst in bursts] if delivery else bursts
 
-    def _hears(self, meter: SimMeter, at: float, quiet: float, faults: set[str]) -> bool:
+    def _hears(self, meter: SimMeter, asked: _Moment, quiet: float, faults: set[str]) -> bool:
         address, access = meter.meter.address, meter.meter.access
-        since_asked, self._asked_at[address] = at - self._asked_at.get(address, -math.inf), at
-        too_soon = quiet < access.gap or since_asked < max(access.spacing, _DEAF_FOR if "deaf" in faults else 0.0)
-        asleep = since_asked > (meter.meter.keys.sleeps_after or math.inf)
-        starting = "deaf-at-first" in faults and at < self.connected_at + _DEAF_AFTER_CONNECTING_FOR
+        before, self._asked[address] = self._asked.get(address, _Moment()), asked
+        spacing = max(access.spacing, _DEAF_FOR if "deaf" in faults else 0.0)
+        too_soon = quiet < access.gap or asked.latest - before.earliest < spacing
+        asleep = asked.earliest - before.latest > (meter.meter.keys.sleeps_after or math.inf)
+        starting = "deaf-at-first" in faults and asked.latest < self.connected_at + _DEAF_AFTER_CONNECTING_FOR
         return not ((too_soon and self.ignores_early_requests) or asleep or starting or "dead" in faults)
 
     def _answer(self, meter: SimMeter, frame: Frame, transaction: int, asked: float, faults: set[str]) -> list[Burst]:

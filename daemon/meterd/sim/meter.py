@@ -14,7 +14,7 @@ from meterd.readings.values import encode, order_of
 from meterd.sim import identity
 from meterd.sim.settings import Settings
 from meterd.sim.totals import SimTotal
-from meterd.sim.values import Values, believable
+from meterd.sim.values import Clock, Values, believable, still
 
 _FUNCTIONS = set(Function) - {Function.WRITE_COILS}
 # Inputs of a formula that say where another input's decimal point is, with which way they move it.
@@ -27,8 +27,8 @@ class _Refusal(Exception):
 
 
 class SimMeter:
-    def __init__(self, meter: Meter, values: Values | None = None) -> None:
-        self.meter, self._values = meter, values
+    def __init__(self, meter: Meter, values: Values | None = None, clock: Clock = still) -> None:
+        self.meter, self._values, self._clock = meter, values, clock
         self.written: dict[str, bytes] = {}
         self.totals: defaultdict[str, SimTotal] = defaultdict(SimTotal)
         self._is_rescaled = False
@@ -126,7 +126,7 @@ class SimMeter:
     def _usual(self, point: Point) -> Decimal | str:
         if point.name in self._settings.values:
             return self._settings.values[point.name]
-        value = believable(self.meter, point)
+        value = believable(self.meter, point, self._clock())
         return value if isinstance(value, str) else value / self._settings.factor_of(point.name)
 
     def _in_other_range(self, name: str, value: Decimal) -> Decimal:

@@ -4,14 +4,12 @@ Every value is a function of the time, so that simulated history joins up with t
 """
 
 import math
-import time
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
 from meterd.config.site import Meter, Point, Site
 from meterd.readings.values import unit_for_code
-from meterd.sim.values import believable
+from meterd.sim.values import Clock, believable
 
 CONFIG = Path(__file__).with_suffix(".toml")
 
@@ -61,7 +59,7 @@ def with_quick_totals(site: Site) -> Site:
 
 
 class PumpHouse:
-    def __init__(self, now: Callable[[], float] = time.time) -> None:
+    def __init__(self, now: Clock) -> None:
         self._now = now
 
     def __call__(self, meter: Meter, point: Point) -> float | None:

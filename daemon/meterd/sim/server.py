@@ -14,6 +14,8 @@ from typing import Self
 from meterd.sim.line import Burst, SimLine
 
 _STALE_REQUEST = 0.02
+# Even when this thread is not held up, a request's time is known only to within one such wait.
+_LONGEST_WAIT = 0.005
 
 
 class Server(ABC):
@@ -23,7 +25,8 @@ class Server(ABC):
         self._fd = -1
         self._due: list[tuple[float, int, int]] = []  # time, order, byte
         self._order = itertools.count()
-        self._heard, self._heard_at = b"", 0.0
+        self._heard, self._heard_at, self._lag = b"", 0.0, 0.0
+        self._quiet_at = time.monotonic()  # all that was sent before this has been read
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="simulator", daemon=True)
 
@@ -56,8 +59,12 @@ class Server(ABC):
             if now >= next_look and not self._due:
                 next_look = now + self._look_around(now)
             wait = (self._due[0][0] if self._due else next_look) - now
-            if select.select([self._fd] if self._fd >= 0 else [], [], [], max(0.0, min(wait, 0.05) - self._spin))[0]:
+            wait = max(0.0, min(wait, _LONGEST_WAIT) - self._spin)
+            if select.select([self._fd] if self._fd >= 0 else [], [], [], wait)[0]:
                 self._read()
+            else:
+                now += wait
+            self._quiet_at = now
             self._send_due()
 
     def _read(self) -> None:
@@ -70,10 +77,10 @@ class Server(ABC):
             self._hung_up()
             return
         if not self._heard or now - self._heard_at > _STALE_REQUEST or len(self._heard) > 600:
-            self._heard, self._heard_at = b"", now
+            self._heard, self._heard_at, self._lag = b"", now, now - self._quiet_at
         self._heard += data
         if self.line.unwrap(self._heard):
-            for burst in self.line.request(self._heard, self._heard_at, self._baud()):
+            for burst in self.line.request(self._heard, self._heard_at, self._baud(), lag=self._lag):
                 self._schedule(burst)
             self._heard = b""
 

@@ -1,7 +1,6 @@
 """Believable values for any point."""
 
 import math
-import time
 import zlib
 from collections.abc import Callable
 from decimal import Decimal
@@ -14,13 +13,21 @@ from meterd.sim.identity import value_of
 
 # A point's value now, before any formula or conversion. None leaves it to `believable`.
 Values = Callable[[Meter, Point], float | str | None]
+# Seconds, by which values drift and totals count.
+Clock = Callable[[], float]
 
 _TYPICAL = {"V": 230.0, "A": 12.0, "W": 2600.0, "VA": 2800.0, "var": 900.0, "Hz": 50.0, "%": 80.0, "°C": 18.0}
 _TYPICAL |= {"mA": 12.0, "K": 291.0, "mm": 1250.0, "cm": 125.0, "rpm": 1450.0}
 _LOW_VOLTAGE = 4.8  # a battery, or a signal
 
 
-def believable(meter: Meter, point: Point) -> Decimal | str:
+def still() -> float:
+    """The clock of a simulator that is given none, so that it answers alike on every run."""
+    return 1_000_000.0
+
+
+def believable(meter: Meter, point: Point, now: float = 0.0) -> Decimal | str:
+    """`now` is the simulator's time in seconds. Settings do not depend on it."""
     spec = point.spec
     for signature in meter.keys.identify:
         if (signature.table, signature.register, signature.type) == (spec.table, spec.register, spec.type) and (
@@ -39,7 +46,7 @@ def believable(meter: Meter, point: Point) -> Decimal | str:
     is_narrow_field = spec.bit is not None and spec.bit_count < 6
     if spec.type in (None, "bit") or is_narrow_field:
         return Decimal(salt & 1) * spec.scale + spec.offset
-    if (of_the_load := _of_the_load(meter, point)) is not None:
+    if (of_the_load := _of_the_load(meter, point, now)) is not None:
         return of_the_load
     value = 0.9 if "power_factor" in point.name else _TYPICAL.get(units.spelling(spec.unit or ""), 2 + salt % 8)
     if units.spelling(spec.unit or "") == "V" and meter.keys.kind not in (None, "electricity", "drive"):
@@ -48,9 +55,9 @@ def believable(meter: Meter, point: Point) -> Decimal | str:
     if is_steady and not spec.writable:
         value = 4000 + salt % 2000  # raw counts
     if spec.counter:
-        value = 1000 + salt % 9000 + (time.time() / 100 % 20_000 if point.codec.size > 2 else 0)
+        value = 1000 + salt % 9000 + (now / 100 % 20_000 if point.codec.size > 2 else 0)
     elif not is_steady and not _is_part_of_a_total(meter, point):
-        value *= 1 + 0.01 * math.sin(time.time() / 7 + salt)
+        value *= 1 + 0.01 * math.sin(now / 7 + salt)
     if spec.max is not None and not (spec.min or 0) <= value <= spec.max:
         middle = ((spec.min or 0) + spec.max) / 2
         return middle // 1 if is_steady else middle
@@ -62,14 +69,14 @@ def _is_part_of_a_total(meter: Meter, point: Point) -> bool:
     return any(spec.counter and point.name in (spec.formula or "") for spec in meter.specs.values())
 
 
-def _of_the_load(meter: Meter, point: Point) -> Decimal | None:
+def _of_the_load(meter: Meter, point: Point, now: float) -> Decimal | None:
     """For the points that the laws of a circuit tie together."""
     spec, unit = point.spec, point.spec.unit or ""
     if spec.writable or (role := role_of(point.name, unit)) is None:
         return None
     roles = {role_of(name, other.unit or "") for name, other in meter.specs.items()}
     phases = "123" if any(its and its.phase not in ("", "1") for its in roles) else "1"
-    value = electrical(role, phases, math.sin(time.time() / 7 + meter.address))
+    value = electrical(role, phases, math.sin(now / 7 + meter.address))
     if value is None:
         return None
     value /= 0.01 if unit == "%" else Measured(1, unit).in_base_unit

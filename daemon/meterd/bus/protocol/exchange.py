@@ -105,16 +105,22 @@ class Exchange:
     def frame(self) -> bytes:
         return self._attempt.frame
 
-    def sent(self, now: float) -> None:
-        """`now` is from just before the frame was written."""
+    def sent(self, now: float, written_by: float | None = None) -> None:
+        """`now` is from just before the frame was written, and `written_by` from just after.
+
+        The process can stall between the two. Its reply is timed from the first, and pauses from the second.
+        """
         traffic, attempt = self._traffic, self._attempt
         request, access, stats = attempt.request, attempt.access, attempt.stats
         traffic.discard(self._last_address)
         traffic.pending.expire(now)
-        attempt.sent_at = self._last_byte_at = stats.asked_at = now + len(attempt.frame) * access.char_time
+        on_the_wire = len(attempt.frame) * access.char_time
+        attempt.sent_at = now + on_the_wire
+        self._last_byte_at = stats.asked_at = (written_by or now) + on_the_wire
         self._last_gap, self._last_address = access.gap, request.address
         attempt.awaited = traffic.owe(request, attempt.shapes, access, attempt.sent_at, is_foreign=False)
-        attempt.due = attempt.sent_at + access.timeout + reply_size(attempt.shapes) * access.char_time
+        attempt.awaited.until += stats.asked_at - attempt.sent_at
+        attempt.due = stats.asked_at + access.timeout + reply_size(attempt.shapes) * access.char_time
         attempt.limit = attempt.due + min(_LONGEST_TRICKLE, reply_size(attempt.shapes) * PIECE_PAUSE)
         if attempt.is_pressed and stats.is_not_worth_waiting_for(now):
             attempt.due = min(

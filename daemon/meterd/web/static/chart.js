@@ -9,7 +9,7 @@ const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
 // Returns the plot: its edges in pixels, x(ms), timeAt(x), y(layer, value), and the `root` element.
 export function drawChart(element, { layers, events, span, isOverlay }) {
   const axes = valueAxes(layers), plot = layOut(element, axes, span);
-  const barLayers = layers.filter(({ bars }) => bars), lineLayers = layers.filter(({ runs }) => runs);
+  const barLayers = layers.filter((layer) => layer.bars), lineLayers = layers.filter((layer) => layer.runs);
   const group = (layer, name, children) => svg("g", { class: `${name} series-${layer.place}` }, ...children);
   const thresholdRows = [];
   plot.root.append(
