@@ -151,7 +151,11 @@ def test_a_write_asks_first(bench):
 
 def test_half_a_write_is_said_clearly_and_not_repeated(bench):
     answer, second_steps = bench.sim.request, []
-    bench.sim.request = lambda wire, *rest: second_steps.append(wire) or [] if wire[3] == 0x81 else answer(wire, *rest)
+
+    def lose_the_second_step(wire, *rest, **keys):
+        return second_steps.append(wire) or [] if wire[3] == 0x81 else answer(wire, *rest, **keys)
+
+    bench.sim.request = lose_the_second_step
     assert "only the first of two" in bench.run("write", "--yes", "dam", "setpoint_1", "-100", expect=1).stderr
     assert len(second_steps) == 1
     assert "FAILED" in recorded(bench)[0]

@@ -60,7 +60,7 @@ FROM (
 )
 WHERE place = 1;
 
--- No part reaches across the site's midnight (see midnights.py), so one moment of it tells its day.
+-- No part reaches across the site's midnight (see archive.py), so one moment of it tells its day.
 CREATE VIEW consumption_by_day (day, meter, point, unit, consumption, doubtful) AS
 SELECT day, meter, point, unit, round(total(used), 6), round(total(doubtful), 6)
 FROM (

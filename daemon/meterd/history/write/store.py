@@ -2,7 +2,7 @@
 
 A row's number in commit order, its `seq`, is all that a sink's cursor holds. What must stay true:
 
-- Numbers have no holes, and a batch's readings are numbered in the order of (ts_ms, series). `segments` rests on that.
+- Numbers have no holes, and a batch's readings are numbered in the order of (ts_ms, series). `archive` rests on that.
 - A total's reading, its booking and the judge's memory are committed together.
 - A batch that may have been stored before is compared with the file first, so that no row is stored twice.
 """
