@@ -113,11 +113,11 @@ def test_an_upgrade_that_fails_changes_nothing_and_a_damaged_venv_is_replaced(tm
     before = contents(root)
 
     edit(source / "systemd/meterd.service", "Description=", "Description=A newer ")
-    edit(source / "daemon/meterd/cli/daemon.py", "import click", "import no_such_module")
+    edit(source / "daemon/meterd/cli/run.py", "import click", "import no_such_module")
     assert "nothing has been changed" in run(*install, expect=1).stderr
     assert contents(root) == before
 
-    edit(source / "daemon/meterd/cli/daemon.py", "import no_such_module", "import click")
+    edit(source / "daemon/meterd/cli/run.py", "import no_such_module", "import click")
     for module in (root / "opt/meterd").rglob("*.py"):
         module.write_text("")  # as a power cut leaves files that were never synced
     assert "install your own sinks again" in run(*install).stderr

@@ -6,7 +6,7 @@ These names are the whole public Python API. They are what a sink of your own ne
 import importlib
 from typing import TYPE_CHECKING
 
-from meterd.model import Event, MeterState, PointState, Reading, SiteState
+from meterd.model import Event, MeterState, PointState, Problem, Reading, SiteState
 
 if TYPE_CHECKING:
     from meterd.sinks.base import Refused, RetryLater, Sink, SinkContext, SinkOptions
@@ -17,6 +17,7 @@ __all__ = [
     "Event",
     "MeterState",
     "PointState",
+    "Problem",
     "Reading",
     "Refused",
     "RetryLater",

@@ -1,8 +1,9 @@
-"""What every layer passes around: readings, events and the site's present state."""
+"""What every layer passes around: readings, events, problems, and the site's present state."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from enum import StrEnum
 from typing import NamedTuple
 
 Value = int | float | str
@@ -26,6 +27,15 @@ def iso_time(ts_ms: int) -> str:
 def meaning_of(value: object, codes: Mapping[int, str] | None) -> str | None:
     """The name of a coded state; None for a value that has none."""
     return codes.get(int(value)) if codes and isinstance(value, int | float) and value % 1 == 0 else None
+
+
+def display_name(meter: str, meter_label: str, point: str = "", point_label: str = "") -> str:
+    """What people call a meter or a point."""
+    if not point:
+        return meter_label or meter
+    if not point_label:
+        return f"{meter_label} {point.replace('_', ' ')}" if meter_label else f"{meter}.{point}"
+    return point_label if meter_label.lower() in point_label.lower() else f"{meter_label}: {point_label}"
 
 
 class Reading(NamedTuple):
@@ -65,6 +75,62 @@ class Event(NamedTuple):
         return self.kind.startswith("alarm_")
 
 
+# An alarm is known by its meter and point. Each pair has one alarm at most, so a later one replaces the earlier.
+# A problem of the gateway has no meter, and its subject for a point.
+AlarmKey = tuple[str, str]
+NOTICE = "alarm_notice"  # is told once, with no reminders and no all-clear
+ENDINGS = ("alarm_cleared", "notice_over")
+
+
+class ProblemKind(StrEnum):
+    """The values are the names that the config and the status use."""
+
+    PORT = "port"
+    SECOND_MASTER = "second_master"
+    OFFLINE = "offline"
+    POLLS_LOST = "polls_lost"
+    NO_VALUE = "no_value"
+    HISTORY = "history"
+    SINK = "sink"
+    SERVER = "server"
+    # The rest are notices.
+    DOUBT = "doubt"
+    RELOAD_REJECTED = "reload_rejected"
+    CLOCK = "clock"
+    DISK_FILLING = "disk_filling"
+    DATA_LOST = "data_lost"
+    OVERLOAD = "overload"
+
+    @property
+    def is_notice(self) -> bool:
+        """A notice is worth one message, and leaves the site healthy."""
+        kinds = list(ProblemKind)
+        return kinds.index(self) >= kinds.index(ProblemKind.DOUBT)
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """Something that should have happened and did not. `meter` and `point` are empty where none applies."""
+
+    kind: ProblemKind
+    subject: str  # as "meter well", "well.level" or "sink mail"
+    summary: str  # names the subject in people's words, and says what is wrong
+    cause: str
+    cure: str
+    meter: str = ""
+    point: str = ""
+    since_ms: int = 0
+    is_silenced: bool = False  # the owner accepts its kind
+
+    @property
+    def is_unhealthy(self) -> bool:
+        return not (self.kind.is_notice or self.is_silenced)
+
+    @property
+    def text(self) -> str:
+        return f"{self.summary}: {self.cause}; {self.cure}"
+
+
 @dataclass(frozen=True, slots=True)
 class PointState:
     """`last` is the newest good reading; `current` says that the newest poll gave it."""
@@ -79,6 +145,8 @@ class PointState:
     failures: int = 0  # how many polls in a row have given none
     running_total: int | float | None = None  # of a total: goes on through wraps, resets and changes of meter
     codes: Mapping[int, str] | None = None
+    label: str = ""
+    decimals: int | None = None
 
     @property
     def meaning(self) -> str | None:
@@ -93,9 +161,25 @@ class MeterState:
     model: str
     online: bool | None
     points: tuple[PointState, ...]
-    alarm: Event | None = None
+    alarm: Event | None = None  # for being offline, alone or with its whole bus
+    label: str = ""
 
 
 @dataclass(frozen=True, slots=True)
 class SiteState:
+    """`alarms` are all that stand. The site `is_unheard` while one stands and no sink can tell a person."""
+
     meters: tuple[MeterState, ...] = ()
+    problems: tuple[Problem, ...] = ()
+    alarms: tuple[Event, ...] = ()
+    is_unheard: bool = False
+
+    @property
+    def is_healthy(self) -> bool:
+        return not any(problem.is_unhealthy for problem in self.problems)
+
+    def display_name(self, meter: str, point: str) -> str:
+        known = next((state for state in self.meters if state.name == meter), None)
+        if known is None:
+            return ".".join(filter(None, (meter, point)))
+        return display_name(meter, known.label, point, next((p.label for p in known.points if p.name == point), ""))

@@ -37,8 +37,8 @@ main()
 class LineWithParity(SimLine):
     note = None
 
-    def request(self, wire, at, baud=None):
-        return super().request(wire, at, baud, self.note.read_text())
+    def request(self, wire, at, baud=None, *, lag=0):
+        return super().request(wire, at, baud, self.note.read_text(), lag=lag)
 
 
 def profiles():

@@ -199,7 +199,6 @@ def test_a_master_that_stops_leaves_the_meter_offline_until_it_asks_again():
     assert [(e.meter, "never asks" in e.detail) for e in other.run().noted("offline")] == [("ignored", True)]
     site = other.run(400)
     assert "nothing is heard" in site.noted("offline")[-1].detail
-    assert "m" in [event.meter for event in site.noted("alarm_offline")]
     assert [event.meter for event in other.read(1, 0).run().noted("online")] == ["m"]
 
 

@@ -1,5 +1,6 @@
 """meterd doctor, and the messages that it shares with the daemon."""
 
+import asyncio
 import errno
 import json
 import os
@@ -14,9 +15,12 @@ from meterd.doctor import machine as doctor_files
 from meterd.doctor import ports as doctor_ports
 from meterd.doctor.account import Account
 from meterd.doctor.findings import Verdict
+from meterd.doctor.sinks import check_sink
+from meterd.history.write import clock
+from meterd.service.setup import load_setup
 from support.processes import Bench, Counting, free_port, meterd
 from support.receivers import HttpReceiver
-from support.servers import Mosquitto
+from support.servers import Mosquitto, PostgreSQL
 from support.sites import bus, meter, site_of, write_config
 
 ME = Account("you", os.geteuid(), frozenset({os.getegid()}))
@@ -132,3 +136,21 @@ def test_how_long_the_disk_lasts_at_ten_readings_a_second(monkeypatch, free, lim
     site = site_of(bus() + meter("m", 1, range(0, 20, 2)) + f"[history]\n{limit}")
     *_, disk = doctor_files.check_history(site, ME)
     assert disk.verdict is verdict and words in disk.text
+
+
+def test_a_pis_own_ports_and_clock_are_named(tmp_path, monkeypatch, pty):
+    monkeypatch.setattr(serial, "device_name", lambda _: "ttyAMA10")
+    assert "debug connector of a Pi 5" in port_findings(pty)
+    assert "enable_uart=1" in port_findings(tmp_path / "ttyAMA0")
+    monkeypatch.setattr(clock, "is_said_to_be_synced", lambda: False)
+    monkeypatch.setattr(clock, "_REAL_TIME_CLOCK", tmp_path / "rtc0")
+    assert "or fit a real-time clock" in doctor_files.check_clock().text
+    (tmp_path / "rtc0").touch()
+    assert "the real-time clock that is fitted" in doctor_files.check_clock().text
+
+
+def test_an_option_that_the_postgres_driver_lacks_is_named(stack, tmp_path):
+    server = stack.enter_context(PostgreSQL())
+    table = f'[sink.pg]\ntype = "postgres"\nurl = "{server.url}?channel_binding=require"'
+    (setup,) = load_setup(write_config(tmp_path, bus() + meter("m", 1) + table)).sinks.values()
+    assert "the option channel_binding; take it out" in asyncio.run(check_sink(setup, ME)).text

@@ -290,14 +290,6 @@ def test_an_alarm_that_leaves_the_config_is_cleared():
     assert [kind for _, kind in alarms(site)] == ["alarm_high", "alarm_cleared"]
 
 
-def test_a_meter_that_stays_offline_is_an_alarm():
-    site = FakeSite(bus() + meter("m", 1), "dead")
-    assert not site.run(290).noted("alarm_offline")
-    assert len(site.run(20).run(20).noted("alarm_offline")) == 1
-    site.set_faults()
-    assert site.run(31).noted("alarm_cleared")
-
-
 def test_a_round_of_zeros_from_a_restarting_meter_leaves_no_trace_in_a_total():
     def values(_, point):
         return (

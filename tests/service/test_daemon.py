@@ -249,7 +249,7 @@ def test_alarms_and_totals_hold_across_a_restart(stack, tmp_path):
     bench.started().stop()
     value[:] = [0, 812.5]
     daemon = bench.started()
-    assert "ALARM m.p: 812.5 is above 800" in bench.run("status").stdout
+    assert "ALARM m.p is at 812.5, above 800" in bench.run("status").stdout
     daemon.stop()
     assert set(stored(daemon)) == {812.5}
     assert daemon.rows("SELECT kind FROM events WHERE point = 'p'") == [("alarm_high",), ("rejected",)]

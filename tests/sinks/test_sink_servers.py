@@ -156,7 +156,7 @@ def test_home_assistant_over_tls_with_a_password(stack, tmp_path):
     def has_every_value():
         retained = server.retained()
         states = [json.loads(payload) for topic, payload in retained.items() if "/state/" in topic]
-        is_whole = len(configs(retained)) == 17 and retained.get("meterd/g/status") == "online"
+        is_whole = len(configs(retained)) == 18 and retained.get("meterd/g/status") == "online"
         return is_whole and all(state["value"] is not None for state in states) and retained
 
     retained = wait_for(has_every_value)
@@ -182,7 +182,7 @@ def test_home_assistant_over_tls_with_a_password(stack, tmp_path):
     wait_for(lambda: server.retained()["meterd/g/status"] == "offline")
     write_config(tmp_path, bench.head + mains + sink)
     bench.started(env={"BROKER_PASSWORD": "s3cret-mqtt"})
-    wait_for(lambda: len(configs(server.retained())) == 12)
+    wait_for(lambda: len(configs(server.retained())) == 13)
     assert "s3cret" not in refused.log + daemon.log
 
 

@@ -87,23 +87,16 @@ class FakeLink:
         pass
 
 
-class FakeSite:
-    """A site's one bus, with simulated meters. It collects what the daemon would store."""
+class FakeWire:
+    """A bus's simulated meters behind a fake link."""
 
-    def __init__(self, text, *faults, values=signature, seed=1, delay=0.002):
-        self.site = site_of(text)
-        self.sim = SimLine(
-            self.site.buses["rs485"], Faults(map(parse_fault, faults), seed), values, delay, lambda: self.link.time
-        )
-        self.link = FakeLink(self._respond, seed)
+    link_class = FakeLink
+
+    def __init__(self, line, *faults, values=signature, seed=1, delay=0.002):
+        self.sim = SimLine(line, Faults(map(parse_fault, faults), seed), values, delay, lambda: self.link.time)
+        self.link = self.link_class(self._respond, seed)
         self.link.on_open = lambda: setattr(self.sim, "connected_at", self.link.time)
         self.bytewise = False  # slower, but frames that overlap then garble each other
-        self.readings, self.events = [], []
-        self.pipeline = Pipeline(self)
-        self.pipeline.set_meters(self.site.meters, START)
-        line = self.site.buses["rs485"]
-        self.master = (Monitor if line.port.listen_only else Master)(line, self.link, self)
-        self.pipeline.reread_selectors = lambda meter, interval: self.master.reread_selectors(meter.name, interval)
 
     def _respond(self, frame, now):
         self.sim.last_byte_at = max(self.sim.last_byte_at, self.link.last_arrival)
@@ -123,12 +116,25 @@ class FakeSite:
     def set_faults(self, *faults):
         self.sim.faults.rules = [parse_fault(fault) for fault in faults]
 
+
+class FakeSite(FakeWire):
+    """A site's one bus, with simulated meters. It collects what the daemon would store."""
+
+    def __init__(self, text, *faults, **options):
+        self.site = site_of(text)
+        super().__init__(self.site.buses["rs485"], *faults, **options)
+        self.readings, self.events = [], []
+        self.pipeline = Pipeline(self)
+        self.pipeline.set_meters(self.site.meters, START)
+        line = self.site.buses["rs485"]
+        self.master = (Monitor if line.port.listen_only else Master)(line, self.link, self)
+        self.pipeline.reread_selectors = lambda meter, interval: self.master.reread_selectors(meter.name, interval)
+
     def run(self, seconds):
         end = self.link.time + seconds
         self.link.on_wait = lambda: self.link.time >= end and self.master.pause()
         finish(self.master.run())
         self.link.on_wait = lambda: None
-        self.pipeline.alarms.tick(self.link.time)
         return self
 
     def stamp(self, at):

@@ -16,6 +16,7 @@ class MailServer:
 
     def __init__(self, folder, tls="starttls", password="s3cret-mail", certified_for="IP:127.0.0.1"):
         self.port, self.password, self.mails, self.logins = free_port(), password, [], []
+        self.login_reply, self.data_reply, self.recipient_replies = None, None, {}  # in place of the usual
         request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem -out cert.pem"
         names = ["-subj", "/CN=test", "-addext", f"subjectAltName={certified_for}"]
         subprocess.run(["openssl", *request.split(), *names], cwd=folder, capture_output=True, check=True)
@@ -42,15 +43,21 @@ class MailServer:
 
     def _log_in(self, _server, _session, _envelope, _mechanism, login):
         self.logins.append(login.password.decode())
+        if self.login_reply:
+            return AuthResult(success=False, handled=False, message=self.login_reply)
         return AuthResult(success=self.logins[-1] == self.password, handled=False)
 
     async def handle_RCPT(self, _server, _session, envelope, address, _options):
         if address.startswith("nobody@"):
             return "550 no such user"
+        if address in self.recipient_replies:
+            return self.recipient_replies[address]
         envelope.rcpt_tos.append(address)
         return "250 OK"
 
     async def handle_DATA(self, _server, _session, envelope):
+        if self.data_reply:
+            return self.data_reply
         self.mails.append((envelope.rcpt_tos, email.message_from_bytes(envelope.content, policy=email.policy.default)))
         return "250 OK"
 

@@ -22,6 +22,7 @@ class HttpReceiver(_Serving, ThreadingHTTPServer):
     def __init__(self, answer=lambda _: (204, "")):
         super().__init__(("127.0.0.1", 0), _HttpHandler)
         self.answer, self.seen, self.url = answer, [], f"http://127.0.0.1:{self.server_port}"
+        self.reply_headers = {"Location": "/elsewhere"}
         self.headers, self.fetched = [], []  # the headers of each POST, and the path of each GET
 
     @property
@@ -42,7 +43,8 @@ class _HttpHandler(BaseHTTPRequestHandler):
         self.server.headers.append(self.headers)
         self.server.seen.append((status, self.path, self.headers["Authorization"], body))
         self.send_response(status)
-        self.send_header("Location", "/elsewhere")
+        for name, value in self.server.reply_headers.items():
+            self.send_header(name, value)
         self.end_headers()
         self.wfile.write(text.encode())
 
@@ -82,10 +84,11 @@ class _MqttHandler(socketserver.BaseRequestHandler):
             kind, body = first[0] >> 4, self._body()
             if kind == _CONNECT:
                 self.request.sendall(self._welcome(version=body[6]))
+                properties = b"\0" if body[6] == 5 else b""
             elif kind == _SUBSCRIBE:
-                self.request.sendall(b"\x90\x03" + body[:2] + b"\x00")
+                self.request.sendall(bytes([0x90, 3 + len(properties)]) + body[:2] + properties + b"\0")
             elif kind == _UNSUBSCRIBE:
-                self.request.sendall(b"\xb0\x02" + body[:2])
+                self.request.sendall(bytes([0xB0, 2 + 2 * len(properties)]) + body[:2] + 2 * properties)
             elif kind == _PUBLISH:
                 end = 2 + int.from_bytes(body[:2])
                 in_flight.append((body[2:end].decode(), body[end : end + 2]))

@@ -113,7 +113,7 @@ def test_live_values_with_a_threshold_and_a_gap(visit):
     expect(page.locator("#chart-value")).to_have_text("6.5m")
     expect(page.locator(".point", has_text="mode").locator(".value")).to_have_text("<b>spilling</b>")
     expect(page.locator(".meter h2").last).to_have_text(HOSTILE)
-    expect(page.locator(".notice").first).to_contain_text("6.5 m is above 5")
+    expect(page.locator(".notice").first).to_contain_text("dam.level is at 6.5 m, above 5 m")
     expect(page.locator("#events")).to_contain_text("alarm high")
     expect(page.locator("#chart .gap")).to_have_count(1)
     expect(page.locator("#chart .threshold")).to_have_text("alarm above 5 m")

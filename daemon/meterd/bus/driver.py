@@ -75,6 +75,10 @@ class BusDriver(ABC):
         """What to tell the user, while a master that should not be there has been heard lately."""
         return None
 
+    @property
+    def second_master_at(self) -> float:
+        return -math.inf
+
     def never_asked(self, meter: Meter) -> list[str]:
         """Its points that no request has covered yet, where the requests are not ours to choose."""
         return []

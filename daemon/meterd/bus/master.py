@@ -103,6 +103,10 @@ class Master(BusDriver):
             "not stored. Remove it, or set `listen_only = true` on the bus to store what it asks for"
         )
 
+    @property
+    def second_master_at(self) -> float:
+        return self.line.traffic.foreign_at
+
     async def ask(self, request: Request, access: Access, *, linger: float = 0.0, is_repeat: bool = False) -> Answer:
         """Sends one request between polls, once. LinkDown if the port is not there."""
         command = _Command(request, access, linger, is_repeat, asyncio.get_running_loop().create_future())
@@ -269,7 +273,7 @@ class Master(BusDriver):
                 was_online = job.health.online
                 self.scheduler.answered_late(job, outcome)
                 self._tell_of_health(job.block.meter, was_online, outcome.detail)
-                self._observer.polled(job.block, outcome)
+                self._observer.polled(job.block, outcome._replace(is_late=True))
 
     def _stray(self, address: int, cause: Cause) -> None:
         name = self._names.get(address, "")

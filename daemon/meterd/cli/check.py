@@ -1,23 +1,26 @@
 """meterd check"""
 
+import math
+from collections.abc import Iterator
 from pathlib import Path
 
 import click
 
 from meterd.bus.coverage import register_points
 from meterd.bus.schedule.planner import TURNAROUND, broken_ties, plan, planned_load
-from meterd.cli.common import config_option, echo_table
-from meterd.config.site import Bus, HistorySettings, Meter
+from meterd.cli.common import config_option, echo_table, with_unit
+from meterd.config.site import Bus, HistorySettings, Meter, Point, Site
 from meterd.doctor.account import Account
 from meterd.doctor.machine import unreadable
 from meterd.inputs.durations import show_duration, spell_duration
 from meterd.service.setup import load_setup
+from meterd.sinks.registry import SinkSetup
 
 
 @click.command()
 @config_option
 def check(config: Path) -> None:
-    """Validate the config and print the poll plan. Opens no port."""
+    """Validate the config and print the poll plan and the alarms. Opens no port."""
     site, sinks, _ = load_setup(config, is_rehearsal=True)
     warnings = list(site.warnings)
     for bus in site.buses.values():
@@ -38,6 +41,7 @@ def check(config: Path) -> None:
     click.echo(f"  Days and months are those of {site.history.timezone or 'the time zone of this system'}.")
     for name, sink in sinks.items():
         click.echo(f"sink {name}: {sink.type_name}")
+    warnings += _show_alarms(site, sinks)
     if site.web:
         click.echo(f"web: http://{site.web.listen}/")
     if server := site.modbus_server:
@@ -59,6 +63,53 @@ def check(config: Path) -> None:
         for subject, reason in unreadable(site, account):
             click.echo(f"warning: {subject}: {reason}", err=True)
     click.echo("The config is valid.")
+
+
+def _show_alarms(site: Site, sinks: dict[str, SinkSetup]) -> list[str]:
+    rows = []
+    for meter in site.meters.values():
+        for point in meter.points.values():
+            rows += [(f"{meter.name}.{point.name}", rule) for rule in _alarm_rules(point, meter)]
+    has_limits = any(point.spec.has_alarm for meter in site.meters.values() for point in meter.points.values())
+    rows += [
+        (meter.name, f"offline, or polls failing, {_after(meter.offline_alarm)}")
+        for meter in site.meters.values()
+        if meter.bus
+    ]
+    silenced = f", except {', '.join(sorted(site.silenced_problems))}" if site.silenced_problems else ""
+    rows.append(("the site", f"any other problem {_after(site.problem_alarm)}{silenced}"))
+    click.echo("alarms:")
+    echo_table(rows, "  ")
+    told = [_whom(name, sink) for name, sink in sinks.items() if sink.sink_class.alarms_only]
+    told += [f"sink {name} (not checked)" for name in site.sinks if name not in sinks]
+    click.echo(f"  They go to {'; '.join(told)}." if told else "  Nobody is told of them.")
+    if told and site.web and not site.web.url:
+        click.echo("  Messages will link to the chart once web.url gives the page's address.")
+    if has_limits and not told:
+        return ['alarms reach nobody, as no sink tells a person; add one with type = "email", "ntfy" or "apprise"']
+    return []
+
+
+def _after(delay: float) -> str:
+    return "is never told" if delay == math.inf else f"for {show_duration(delay)}"
+
+
+def _alarm_rules(point: Point, meter: Meter) -> Iterator[str]:
+    spec, unit = point.spec, point.spec.convert_to or point.spec.unit or ""
+    delay = f" for {show_duration(spec.alarm_delay)}" if spec.alarm_delay else ""
+    hours = f", from {spec.alarm_hours.start:%H:%M} to {spec.alarm_hours.end:%H:%M}" if spec.alarm_hours else ""
+    for side, limit in (("above", spec.alarm_high), ("below", spec.alarm_low)):
+        if limit is not None:
+            yield f"{side} {with_unit(limit, unit)}{delay}{hours}"
+    if spec.alarm_unchanged < math.inf:
+        yield f"unchanged for {show_duration(spec.alarm_unchanged)}{hours}"
+    if spec.needs_a_value and point.stored:
+        yield f"no value {_after(meter.offline_alarm if spec.offline_alarm is None else spec.offline_alarm)}"
+
+
+def _whom(name: str, sink: SinkSetup) -> str:
+    recipients = ", ".join(getattr(sink.options, "recipients", ()))
+    return f"sink {name}" + (f": {recipients}" if recipients else "")
 
 
 def _what_is_kept(history: HistorySettings) -> str:

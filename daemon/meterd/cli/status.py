@@ -10,7 +10,7 @@ from meterd.cli.common import config_option, echo_json, echo_table, json_option,
 from meterd.config.load import draft_site
 from meterd.history.format.records import amount_in
 from meterd.inputs.durations import show_duration
-from meterd.model import Fault
+from meterd.model import Fault, ProblemKind
 from meterd.service import control
 
 
@@ -35,13 +35,18 @@ def status(config: Path, as_json: bool, reloaded: bool) -> None:
 
 def _show(report: dict[str, Any]) -> None:
     click.echo(f"{report['gateway']}: {'healthy' if report['healthy'] else 'UNHEALTHY'} (meterd {report['version']})")
-    for problem in report["problems"]:
-        click.echo(f"PROBLEM {problem}")
-    if report["rejected_config"]:
-        click.echo(f"NOTE the last reload was rejected, and the old config is in force:\n{report['rejected_config']}")
+    details = report.get("problem_details")
+    for text in report["problems"] if details is None else ():  # an older daemon is still running
+        click.echo(f"PROBLEM {text}")
+    for problem in details or ():
+        if problem["kind"] != ProblemKind.DOUBT:
+            heading = "NOTE" if problem["is_notice"] else "SILENCED" if problem["is_silenced"] else "PROBLEM"
+            click.echo(f"{heading} {problem['text']} (since {problem['since']})")
     for alarm in report["alarms"]:
-        subject = ".".join(filter(None, (alarm["meter"], alarm["point"])))
-        click.echo(f"ALARM {subject}: {alarm['detail']}, since {alarm['time']}")
+        if not alarm.get("is_problem"):
+            subject = ".".join(filter(None, (alarm["meter"], alarm["point"])))
+            named = alarm["detail"] if alarm["detail"].startswith(subject) else f"{subject}: {alarm['detail']}"
+            click.echo(f"ALARM {named} (since {alarm['time']})")
     for doubt in report.get("doubts", ()):
         amount = amount_in(doubt["amount"], doubt["unit"])
         click.echo(f"DOUBT {doubt['meter']}.{doubt['point']}: {amount} at {doubt['time']}; see `meterd amend`")
@@ -63,10 +68,15 @@ def _show(report: dict[str, Any]) -> None:
         click.echo(f"sink {sink['name']} ({sink['type']}): backlog {sink['backlog']}{state}")
 
 
+def _name(described: dict[str, Any]) -> str:
+    return f"{described['name']} ({described['label']})" if described.get("label") else str(described["name"])
+
+
 def _value(point: dict[str, Any]) -> str:
     if point["value"] is None:
         return "no value"
-    return with_unit(point["value"], point["unit"]) + (f" ({point['meaning']})" if point.get("meaning") else "")
+    value = point["value"] if point.get("decimals") is None else f"{point['value']:.{point['decimals']}f}"
+    return with_unit(value, point["unit"]) + (f" ({point['meaning']})" if point.get("meaning") else "")
 
 
 def _show_meter(meter: dict[str, Any]) -> None:
@@ -76,10 +86,10 @@ def _show_meter(meter: dict[str, Any]) -> None:
         facts += [f"address {meter['address']}", f"{meter['polls']} polls", f"faults: {faults or 'none'}"]
     if times := meter["response_ms"]:
         facts.append(f"answers in {times['median']} ms ({times['min']} to {times['max']})")
-    click.echo(f"\n{meter['name']}: {'; '.join(facts)}")
+    click.echo(f"\n{_name(meter)}: {'; '.join(facts)}")
     rows = [
         (
-            point["name"],
+            _name(point),
             _value(point),
             "" if point["age_s"] is None else f"{show_duration(round(point['age_s']))} ago",
             "; ".join(filter(None, (point["alarm"], point["problem"] and f"no new value: {point['problem']}"))),

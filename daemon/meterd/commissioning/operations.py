@@ -96,7 +96,7 @@ class Operations:
         meters = with_points(self.site.meters, {meter: points}, problems)
         problems.raise_any()
         collector = _Collector()
-        pipeline = Pipeline(collector, judges_totals=False)
+        pipeline = Pipeline(collector, is_one_off=True)
         pipeline.set_meters(meters, 0.0)
         for source in meters.values():
             blocks, silent = plan(source), None

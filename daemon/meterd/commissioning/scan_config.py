@@ -64,6 +64,9 @@ def _for_profiles(certainty: Certainty, profiles: list[Profile]) -> Iterator[str
         yield from _comment(
             f"See `meterd profiles {best.name}` for its `parameters`, such as {next(iter(best.parameters))}."
         )
+    if best.keys.false_echoes:
+        yield "# An ultrasonic probe gives a false echo now and then. To leave those out, remove the # below."
+        yield from (f"# point.{point}.median = 5" for point in best.keys.false_echoes)
     for key in ("silence", "spacing"):
         longest = max(getattr(profile.keys, key) or 0 for profile in profiles)
         if longest > (getattr(best.keys, key) or 0):

@@ -20,6 +20,8 @@ Reference = tuple[str, str]  # meter, point
 _Inputs = Mapping[Reference, Decimal]
 _Term = Callable[[_Inputs], Decimal]
 
+_EXTEND_TABLES: Reference = ("", "")  # no point has this name; among the inputs, it asks for an estimate
+
 _MAX_LENGTH = 8000
 _MAX_DEPTH = 100
 _MAX_EXPONENT = 64
@@ -28,6 +30,10 @@ _CONTEXT = decimal.Context(prec=34, Emax=300, Emin=-300)
 
 class FormulaError(ValueError):
     """The formula cannot be read, or has no value for these inputs."""
+
+
+class BeyondTable(FormulaError):
+    """A table has no row that far out."""
 
 
 def _divide(top: Decimal, bottom: Decimal) -> Decimal:
@@ -91,6 +97,7 @@ class Formula:
     _root: _Term = field(compare=False, repr=False)
     is_one_point: bool = False
     parameters: tuple[tuple[str, Decimal | None], ...] = ()  # those that it uses; None where one is not set
+    is_condition: bool = False  # it can only be 0 or 1
 
     def evaluate(self, values: _Inputs) -> Decimal:
         try:
@@ -98,6 +105,10 @@ class Formula:
                 return +self._root(values)
         except decimal.DecimalException:
             raise FormulaError("the result is too large") from None
+
+    def estimate(self, values: _Inputs) -> Decimal:
+        """With each table's first and last lines drawn on. That is not a value to store, but it tells the side."""
+        return self.evaluate({**values, _EXTEND_TABLES: Decimal(1)})
 
     def times(self, factor: "Formula") -> "Formula":
         text = f"({self.text}) * ({factor.text})"
@@ -147,7 +158,9 @@ def parse(
     if not builder.inputs and not may_be_constant:
         raise FormulaError("uses no point, so it would never change")
     is_one_point = isinstance(tree.body, ast.Name | ast.Attribute)
-    return Formula(text, tuple(dict.fromkeys(builder.inputs)), root, is_one_point, tuple(builder.used.items()))
+    is_condition = isinstance(tree.body, ast.Compare | ast.BoolOp)
+    inputs = tuple(dict.fromkeys(builder.inputs))
+    return Formula(text, inputs, root, is_one_point, tuple(builder.used.items()), is_condition)
 
 
 class _Builder:
@@ -218,7 +231,8 @@ class _Builder:
         if name == "table":
             if len(arguments) != 2:
                 raise FormulaError(_TABLE_USAGE)
-            return self._apply(_interpolator(arguments[1]), arguments[:1], depth)
+            interpolate, x = _interpolator(arguments[1]), self.build(arguments[0], depth + 1)
+            return lambda values: interpolate(x(values), _EXTEND_TABLES in values)
         if name == "if":
             if len(arguments) != 3:
                 raise FormulaError("write if(condition, value if it holds, value if not)")
@@ -253,7 +267,7 @@ def _number(node: ast.expr) -> Decimal | None:
     return None
 
 
-def _interpolator(node: ast.expr) -> Callable[[Decimal], Decimal]:
+def _interpolator(node: ast.expr) -> Callable[[Decimal, bool], Decimal]:
     rows: list[tuple[Decimal, Decimal]] = []
     for row in node.elts if isinstance(node, ast.List | ast.Tuple) else []:
         match [_number(cell) for cell in row.elts] if isinstance(row, ast.List | ast.Tuple) else None:
@@ -270,10 +284,10 @@ def _interpolator(node: ast.expr) -> Callable[[Decimal], Decimal]:
         if after <= before:
             raise FormulaError(f"the table's rows are out of order at {after}; sort them by the first number")
 
-    def interpolate(x: Decimal) -> Decimal:
-        if not xs[0] <= x <= xs[-1]:
-            raise FormulaError(f"{x} is outside the table, which runs from {xs[0]} to {xs[-1]}")
-        index = max(1, bisect.bisect_left(xs, x))
+    def interpolate(x: Decimal, may_extend: bool) -> Decimal:
+        if not (may_extend or xs[0] <= x <= xs[-1]):
+            raise BeyondTable(f"{x} is outside the table, which runs from {xs[0]} to {xs[-1]}")
+        index = min(max(1, bisect.bisect_left(xs, x)), len(xs) - 1)
         (x0, y0), (x1, y1) = rows[index - 1], rows[index]
         return y0 + (y1 - y0) * (x - x0) / (x1 - x0)
 

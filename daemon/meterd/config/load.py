@@ -19,7 +19,17 @@ from meterd.config.parameters import dormant_points, how_to_set, parameter_value
 from meterd.config.passwords import with_passwords_checked
 from meterd.config.points import with_points
 from meterd.config.schema import BusTable, HistoryTable, MeterTable, Root, WebTable, is_loopback
-from meterd.config.site import Access, Bus, HistorySettings, Meter, SerialSettings, Site, WebSettings, in_polling_order
+from meterd.config.site import (
+    Access,
+    Bus,
+    Endpoint,
+    HistorySettings,
+    Meter,
+    SerialSettings,
+    Site,
+    WebSettings,
+    in_polling_order,
+)
 from meterd.inputs import tomlfile
 from meterd.inputs.problems import ConfigError, Problems, key_path, suggest
 from meterd.modbus.framing import ASCII, TCP
@@ -77,6 +87,11 @@ def _serial_settings(*sources: SerialKeys) -> SerialSettings:
     )
 
 
+def _address_for_others(listen: Endpoint) -> str | None:
+    """None where the page is for this machine alone, or listens on addresses that are not known here."""
+    return None if is_loopback(listen.host) or listen.host in ("0.0.0.0", "::") else f"http://{listen}"
+
+
 def _states(table: dict[str, Any], key: str) -> bool:
     """Whether the key is there at all; a bad value has had its own message."""
     return key in map(str.lower, table)
@@ -113,7 +128,10 @@ class _Loader:
         digest = zlib.crc32(repr(document).encode())
         server = None if root.modbus_server is None else modbus_server(root.modbus_server, meters, buses, problems)
         warnings = tuple(problems.warnings)
-        return Site(self._path, gateway, buses, meters, history, root.sink, web, warnings, (), digest, server)
+        return Site(
+            self._path, gateway, buses, meters, history, root.sink, web, warnings, (), digest, server,
+            root.problem_alarm, frozenset(root.silence_problems),
+        )  # fmt: skip
 
     def _bus(self, name: str, meters: tuple[Meter, ...]) -> Bus:
         table = self._buses[name]
@@ -202,7 +220,7 @@ class _Loader:
         access = Access(serial, timeout, keys.silence or 0.0, keys.spacing or 0.0, quirks)
         return Meter(
             name, bus_name, table.address or 0, profile.name, keys, access,
-            table.interval, table.offline_alarm, specs, {}, {}, parameters, dormant,
+            table.interval, table.offline_alarm, specs, {}, {}, parameters, dormant, table.label,
         )  # fmt: skip
 
     def _profile(self, reference: str | None, key: str) -> Profile | None:
@@ -300,4 +318,4 @@ class _Loader:
         table = self._problems.validate(WebTable, given, "web", secret=True) or WebTable()
         if not table.token and not is_loopback(table.listen.host):
             self._problems.warn("web.listen", "anyone on the network can see the readings; set web.token")
-        return WebSettings(table.listen, table.token)
+        return WebSettings(table.listen, table.token, table.url or _address_for_others(table.listen))

@@ -5,13 +5,14 @@ import re
 from typing import Annotated, Any, NamedTuple
 from urllib.parse import urlsplit
 
-from pydantic import Field, PlainValidator
+from pydantic import AfterValidator, Field, PlainValidator
 
 from meterd.config.site import Endpoint, Port
 from meterd.inputs.durations import parse_duration, show_duration
-from meterd.inputs.fields import Interval, Line, Number, OneOrMore, Section, Size, between, keyword, whole
+from meterd.inputs.fields import Delay, Interval, Line, Number, OneOrMore, Section, Size, between, keyword, whole
 from meterd.inputs.zones import parse_timezone
 from meterd.modbus.framing import FRAMINGS, RTU, TCP
+from meterd.model import ProblemKind
 from meterd.profiles.profile import MeterKeys, QuirkKeys, SerialKeys
 
 _SCHEMES = {"tcp": TCP, "rtu+tcp": RTU}
@@ -73,9 +74,17 @@ def _max_age(given: object) -> MaxAge:
     return MaxAge(seconds)
 
 
+def _page_address(text: str) -> str:
+    if not re.fullmatch(r"https?://[^\s/?#@]+(/[^\s?#]*)?", text):
+        raise ValueError('must be the address at which people open the page, as "http://pumphouse.local:8080"')
+    return text.rstrip("/")
+
+
 class Root(Section):
     gateway: Line | None = None
     timezone: Annotated[str, PlainValidator(parse_timezone)] | None = None
+    problem_alarm: Delay = 300.0
+    silence_problems: Annotated[tuple[Annotated[ProblemKind, keyword(ProblemKind)], ...], OneOrMore] = ()
     bus: dict[str, Any] = Field(default_factory=dict)
     meter: dict[str, Any] = Field(default_factory=dict)
     sink: dict[str, Any] = Field(default_factory=dict)
@@ -103,7 +112,8 @@ class MeterTable(MeterKeys):
     interval: Interval = 10.0
     points: Annotated[tuple[Line, ...], OneOrMore] | None = None
     parameters: dict[str, Number] = Field(default_factory=dict)
-    offline_alarm: Interval = 300.0
+    offline_alarm: Delay = 300.0
+    label: Line = ""
 
 
 class HistoryTable(Section):
@@ -116,3 +126,4 @@ class HistoryTable(Section):
 class WebTable(Section):
     listen: Annotated[Endpoint, PlainValidator(parse_listen)] = Endpoint("127.0.0.1", 8080)
     token: Any = None
+    url: Annotated[Line, AfterValidator(_page_address)] | None = None

@@ -12,6 +12,7 @@ from meterd.modbus.codecs import Codec, Order
 from meterd.modbus.diagnosis import Medium
 from meterd.modbus.framing import Framing
 from meterd.modbus.quirks import Quirks
+from meterd.model import ProblemKind, display_name
 from meterd.profiles.point import PointSpec
 from meterd.profiles.profile import ProfileKeys
 
@@ -112,6 +113,10 @@ class Meter:
     ties: dict[tuple[str, str], str] = field(default_factory=dict)
     parameters: dict[str, Decimal | None] = field(default_factory=dict)  # None where one is not set
     dormant: dict[str, str] = field(default_factory=dict)  # points that need a parameter which is not set, with it
+    label: str = ""
+
+    def display_name(self, point: str = "") -> str:
+        return display_name(self.name, self.label, point, self.specs[point].label if point in self.specs else "")
 
     @property
     def order(self) -> Order:
@@ -174,6 +179,7 @@ class HistorySettings:
 class WebSettings:
     listen: Endpoint
     token: Any = None  # text, or where to find it
+    url: str | None = None  # at which other machines reach the page
 
 
 Network = IPv4Network | IPv6Network
@@ -206,6 +212,8 @@ class Site:
     errors: tuple[str, ...] = ()  # only in a draft
     digest: int = field(default=0, compare=False)  # of the file's keys and values
     modbus_server: ModbusServerSettings | None = None
+    problem_alarm: float = 300.0
+    silenced_problems: frozenset[ProblemKind] = frozenset()
 
     @property
     def stored_points(self) -> list[Reference]:

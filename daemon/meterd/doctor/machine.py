@@ -9,14 +9,13 @@ from meterd.config import secrets
 from meterd.config.site import Site
 from meterd.doctor.account import Account, unit_setting
 from meterd.doctor.findings import Finding, Verdict
+from meterd.health.disk import daily_growth, is_limited
 from meterd.history.file import files
 from meterd.history.write import clock
+from meterd.history.write.retention import spare_bytes
 from meterd.inputs.problems import key_path
 from meterd.model import Fault
 
-_BYTES_A_READING = 27
-_SHORTEST_REAL_INTERVAL = 0.05
-_SPARE_BYTES = 256_000_000
 _DAYS_WORTH_A_WARNING = 365
 
 
@@ -84,13 +83,11 @@ def check_history(site: Site, account: Account) -> Iterator[Finding]:
 def _check_space(site: Site) -> Finding:
     settings = site.history
     free = shutil.disk_usage(next(folder for folder in settings.path.parents if os.path.exists(folder))).free
-    intervals = [point.interval for meter in site.meters.values() for point in meter.stored_points]
-    daily = _BYTES_A_READING * sum(86400 / max(interval, _SHORTEST_REAL_INTERVAL) for interval in intervals)
-    limits = [settings.max_size, settings.max_age and settings.max_age / 86400 * daily]
+    daily, spare = daily_growth(site), spare_bytes(settings.path)
     text = f"{free / 1e9:.1f} GB are free, and the history grows by about {daily / 1e6:.1f} MB a day"
-    if not daily or any(limit and limit - files.size(settings.path) < free - _SPARE_BYTES for limit in limits):
+    if not daily or is_limited(site, spare):
         return Finding(Verdict.OK, "disk", f"{text}, until the limit in the config stops it")
-    days = max(0, free - _SPARE_BYTES) / daily
+    days = max(0, spare) / daily
     if days >= _DAYS_WORTH_A_WARNING:
         return Finding(Verdict.OK, "disk", f"{text}, so it lasts about {days / 365:.1f} years")
     cure = "then new readings replace the oldest. Free some space, lengthen intervals, or set max_age"
@@ -100,5 +97,5 @@ def _check_space(site: Site) -> Finding:
 def check_clock() -> Finding:
     if clock.is_said_to_be_synced():
         return Finding(Verdict.OK, "clock", "it is set by a time server")
-    cure = "run `sudo timedatectl set-ntp true` and check the network, or fit a real-time clock"
+    cure = clock.cure_for_an_unset_clock()
     return Finding(Verdict.WARNING, "clock", f"no time server has set it, so readings may get wrong times; {cure}")

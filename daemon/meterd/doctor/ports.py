@@ -16,6 +16,7 @@ from meterd.processes import holders
 
 _TTYS = Path("/sys/class/tty")
 _MINI_UART_DRIVER = "bcm2835-aux-uart"
+_DEBUG_UART_OF_A_PI_5 = "ttyAMA10"
 _LONGEST_GOOD_LATENCY_MS = 2
 
 
@@ -63,6 +64,9 @@ def _troubles(bus: Bus, account: Account, daemon_pid: int | None) -> Iterator[tu
             Verdict.PROBLEM,
             f"the kernel prints its messages on {port}; remove its console= from cmdline.txt, and reboot",
         )
+    if name == _DEBUG_UART_OF_A_PI_5:
+        cure = 'add dtparam=uart0=on to /boot/firmware/config.txt, reboot, and set port = "/dev/ttyAMA0"'
+        yield Verdict.WARNING, f"{port} is the small debug connector of a Pi 5, not the pins that a HAT uses; {cure}"
     if _MINI_UART_DRIVER in _drivers(name):
         needy = [
             m.name

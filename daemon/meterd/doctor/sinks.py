@@ -18,7 +18,7 @@ async def check_sink(setup: SinkSetup, account: Account) -> Finding:
     try:
         found = await asyncio.wait_for(sink.check_receiver(), _PATIENCE)
     except Exception as error:  # a sink can fail in any way
-        reason = setup.scrub(str(error) or "no answer in time")
+        reason = setup.explain(error)
         cure = (
             ""
             if ";" in reason or isinstance(getattr(sink, "folder", None), Folder)

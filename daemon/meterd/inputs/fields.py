@@ -88,6 +88,16 @@ def _one_line(text: str) -> str:
     return text.strip()
 
 
+def _delay(given: object) -> float:
+    if given is False or str(given).strip().lower() == "never":
+        return math.inf
+    try:
+        return parse_duration(given)
+    except ValueError as error:
+        raise ValueError(f'{error}, or write "never"') from None
+
+
+Delay = Annotated[float, BeforeValidator(_delay)]  # infinite for "never"
 Interval = Annotated[float, BeforeValidator(parse_duration)]
 # A bare 500 could as well be milliseconds, so short waits must name their unit.
 Wait = Annotated[float, BeforeValidator(lambda given: parse_duration(given, bare_seconds=False))]

@@ -26,6 +26,9 @@ _SYNONYMS = {
 }
 
 
+_TOP_LEVEL_KEYS = ("gateway", "timezone", "problem_alarm", "silence_problems")
+
+
 class ConfigError(Exception):
     """Wrong usage or config: exit status 2."""
 
@@ -102,7 +105,7 @@ class Problems:
 
 def _explain(error: "ErrorDetails", model: "type[BaseModel]", secret: bool) -> str:
     kind = error["type"]
-    if kind == "extra_forbidden" and error["loc"] in (("gateway",), ("timezone",)):
+    if kind == "extra_forbidden" and error["loc"][0] in _TOP_LEVEL_KEYS:
         return "belongs at the top of the config, above the first [heading]"
     if kind == "extra_forbidden":
         return f"unknown key; {suggest(str(error['loc'][-1]), model.model_fields)}"

@@ -36,6 +36,10 @@ class BadValue(ValueError):
     """The bytes hold no value of this type, or the value does not fit the type."""
 
 
+class NotANumber(BadValue):
+    """A float's NaN or infinity."""
+
+
 @dataclass(frozen=True, slots=True)
 class Codec:
     """An integer of `size` bytes, and the base of the other types. Bytes are most significant first."""
@@ -145,7 +149,7 @@ class Exponent8(Codec):
 
 def _finite(value: float) -> float:
     if not math.isfinite(value):
-        raise BadValue(f'{value}, a meter\'s way to say "not available"')
+        raise NotANumber(f'{value}, a meter\'s way to say "not available"')
     return value
 
 

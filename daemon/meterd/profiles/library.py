@@ -66,6 +66,7 @@ def _build(name: str, table: Mapping[str, Any], folder: Path, problems: Problems
     for key, references, known in (
         ("omit_points", own.omit_points, {*base.points}),
         ("default_points", keys.default_points or (), named),
+        ("false_echoes", own.false_echoes, named),
         ("order_from", [keys.order_from] if keys.order_from else [], named),
     ):
         for reference in references:

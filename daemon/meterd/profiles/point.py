@@ -1,5 +1,6 @@
 """A point, as written in a profile or in the config."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from typing import Annotated, NamedTuple
 from pydantic import BeforeValidator, PlainValidator
 
 from meterd import units
-from meterd.inputs.fields import Interval, Line, Number, OneOrMore, Section, keyword, parse_number, whole
+from meterd.inputs.fields import Delay, Interval, Line, Number, OneOrMore, Section, keyword, parse_number, whole
 from meterd.inputs.hours import Hours, parse_hours
 from meterd.modbus.codecs import BINARY_TYPES, BYTE_TYPES, TYPES, BitField, Codec, Order, Text, codec_for
 from meterd.modbus.pdu import MAX_REGISTERS, Table
@@ -34,8 +35,8 @@ _REGISTER_KEYS = (
     "alone",
 )
 _SCALING_KEYS = ("valid_if", "scale", "scale_by", "offset", "min", "max", "convert_to")
-_NOT_WITH_INTEGRATE = ("formula", *_SCALING_KEYS, "unit_from", "max_rate")
-_NOT_WITH_TEXT = (*_SCALING_KEYS, "counter", "alarm_high", "alarm_low")
+_NOT_WITH_INTEGRATE = ("formula", *_SCALING_KEYS, "unit_from", "max_rate", "median")
+_NOT_WITH_TEXT = (*_SCALING_KEYS, "counter", "alarm_high", "alarm_low", "alarm_unchanged", "median", "decimals")
 
 
 def numbering_hint(register: int) -> str | None:
@@ -83,6 +84,8 @@ def _rate(given: object) -> Rate:
 
 class PointSpec(Section):
     description: Line = ""
+    label: Line = ""
+    decimals: Annotated[int, whole(0, 12)] | None = None
 
     # Where the value comes from: a register, a formula, or a rate that is added up.
     table: Annotated[Table, keyword(Table)] | None = None
@@ -110,6 +113,7 @@ class PointSpec(Section):
     unit: Line | None = None
     unit_from: Line | None = None
     convert_to: Line | None = None
+    median: Annotated[int, whole(1, 99)] = 1
     counter: bool = False
     max_rate: Annotated[Rate, PlainValidator(_rate)] | None = None
     codes: dict[int, Line] | None = None
@@ -126,6 +130,9 @@ class PointSpec(Section):
     alarm_hysteresis: Number = Decimal(0)
     alarm_delay: Interval = 0.0
     alarm_hours: Annotated[Hours, PlainValidator(parse_hours)] | None = None
+    alarm_unchanged: Delay = math.inf
+    alarm_message: Line = ""
+    offline_alarm: Delay | None = None
 
     @property
     def codec(self) -> Codec:
@@ -141,8 +148,17 @@ class PointSpec(Section):
         return self.counter or self.integrate is not None
 
     @property
-    def has_alarm(self) -> bool:
+    def has_limit(self) -> bool:
         return self.alarm_high is not None or self.alarm_low is not None
+
+    @property
+    def has_alarm(self) -> bool:
+        return self.has_limit or self.alarm_unchanged < math.inf
+
+    @property
+    def needs_a_value(self) -> bool:
+        """Whether something is amiss when it has none, even if the meter means to give none."""
+        return self.has_alarm or self.is_total or self.offline_alarm is not None
 
     @property
     def is_text(self) -> bool:
@@ -194,7 +210,14 @@ class PointSpec(Section):
             yield "alarm_hysteresis", "must not be negative"
         if self.alarm_hours and self.alarm_delay >= self.alarm_hours.seconds:
             yield "alarm_delay", "must be shorter than alarm_hours, or the alarm could never be raised"
-        if (self.alarm_hysteresis or self.alarm_delay or self.alarm_hours) and not self.has_alarm:
+        if self.alarm_unchanged == 0:
+            yield "alarm_unchanged", 'would always stand; say how long the value may stand still, as "6h"'
+        if self.median % 2 == 0:
+            yield "median", f"must be odd, so that one of the polls is in the middle; write {self.median + 1}"
+        if self.median > 1 and self.counter:
+            yield "median", "does not go with a total, whose false readings are found without it"
+        has_its_alarm = self.has_limit if self.alarm_hysteresis or self.alarm_delay else self.has_alarm
+        if (self.alarm_hysteresis or self.alarm_delay or self.alarm_hours) and not has_its_alarm:
             yield "alarm_high", "is missing; an alarm needs alarm_high, alarm_low or both"
         if self.unit and self.unit_from:
             yield "unit_from", "does not go with unit; keep one"

@@ -82,6 +82,7 @@ class ProfileKeys(MeterKeys):
     cautions: Annotated[tuple[str, ...], OneOrMore] = ()
     default_points: Annotated[tuple[Line, ...], OneOrMore] | None = None
     omit_points: Annotated[tuple[Line, ...], OneOrMore] = ()
+    false_echoes: Annotated[tuple[Line, ...], OneOrMore] = ()  # the points that `median` would help
     point_defaults: dict[str, Any] = {}  # noqa: RUF012
     parameter: dict[str, Any] = {}  # noqa: RUF012
 

@@ -4,9 +4,10 @@ A formula has a value only while every input has a good one. They go in order of
 fresh result of another.
 """
 
+import contextlib
 from collections.abc import Iterable, Mapping
 
-from meterd.config.formula import FormulaError, Reference
+from meterd.config.formula import BeyondTable, FormulaError, Reference
 from meterd.config.site import Meter
 from meterd.model import Reading
 from meterd.readings.derivations import Derivation, derivations
@@ -22,6 +23,8 @@ from meterd.readings.values import (
 _AS_AN_INPUT = {
     Standing.HELD: "is being confirmed",
     Standing.STALE: "is stale",
+    Standing.UNREADABLE: "was rejected",
+    Standing.NOT_AVAILABLE: "was rejected",
     Standing.REJECTED: "was rejected",
     Standing.NO_VALUE: "has no value: {reason}",
 }
@@ -51,10 +54,13 @@ class Formulas:
             source = self._stages.points[reference]
             if source.standing is Standing.UNREAD or (awaits_unit and source.standing is Standing.GOOD):
                 self._awaiting_inputs.add(derivation)
+                known.lacking_input = source
                 return None
             if source.standing is not Standing.GOOD or source.last is None:
                 trouble = _AS_AN_INPUT[source.standing].format(reason=source.reason)
                 self._no_value(known, f"its input {'.'.join(reference)} {trouble}", at)
+                known.lacking_input = source
+                self._estimate(known, at)
                 return None
             inputs[reference] = source.last
         return inputs
@@ -76,8 +82,26 @@ class Formulas:
                 self._stages.book_integral(known, known.integral, at)
         except FormulaError as error:
             self._no_value(known, str(error), at)
+            if isinstance(error, BeyondTable):
+                self._estimate(known, at)
         except Rejected as rejection:
             self._stages.reject(known, rejection, at)
+
+    def _estimate(self, known: LivePoint, at: float) -> None:
+        """If all that the formula lacks is a longer table, its own or an input's."""
+        assert known.point.formula
+        inputs = {}
+        for reference in known.point.formula.inputs:
+            source = self._stages.points[reference]
+            if source.standing is Standing.GOOD and source.last:
+                inputs[reference] = as_decimal(source.last.value)
+            elif source.standing is Standing.NO_VALUE and source.estimate is not None:
+                inputs[reference] = source.estimate
+            else:
+                return
+        if not known.point.spec.is_total:
+            with contextlib.suppress(FormulaError):
+                self._stages.beyond_table(known, known.point.formula.estimate(inputs), at)
 
     def _over_running_totals(self, known: LivePoint) -> int | float | None:
         assert known.point.formula

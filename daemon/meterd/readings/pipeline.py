@@ -14,6 +14,7 @@ from meterd.model import Event, MeterState, PointState, SiteState
 from meterd.readings.alarms import Alarms
 from meterd.readings.derivations import dependents
 from meterd.readings.formulas import Formulas
+from meterd.readings.median import Median
 from meterd.readings.selectors import Selectors
 from meterd.readings.stages import Stages
 from meterd.readings.state import LiveMeter, LivePoint, Output, Standing
@@ -29,37 +30,38 @@ _MOST_WAITING = 256
 
 
 class Pipeline:
-    def __init__(self, output: Output, *, judges_totals: bool = True) -> None:
-        self._output, self._judges_totals = output, judges_totals
+    def __init__(self, output: Output, *, is_one_off: bool = False) -> None:
+        """A one-off read takes each value as it comes, since no later poll will judge or smooth it."""
+        self._output, self._is_one_off = output, is_one_off
         self.alarms = Alarms(output.stamp, output.event)
         # Is asked to have a meter's selectors read at once, if they are polled more slowly than the interval given.
         self.reread_selectors: Callable[[Meter, float], None] = lambda meter, interval: None
         self._stages = Stages(output, self.alarms, self._reread_selectors)
         self._formulas = Formulas(self._stages, {})
-        self._meters, self._points = self._stages.meters, self._stages.points
+        self.meters, self.points = self._stages.meters, self._stages.points
 
     def _reread_selectors(self, meter: Meter, slower_than: float) -> None:
         self.reread_selectors(meter, slower_than)
 
     def set_meters(self, meters: Mapping[str, Meter], now: float) -> None:
         """What is known of a meter or point carries over, as far as it has not changed."""
-        old_meters, old_points = dict(self._meters), dict(self._points)
+        old_meters, old_points = dict(self.meters), dict(self.points)
         for name, old in old_meters.items():
             if meters.get(name) != old.meter:
                 self._release(old)
-        self._meters.clear()
-        self._points.clear()
+        self.meters.clear()
+        self.points.clear()
         for name, meter in meters.items():
             kept = old_meters.get(name)
             has_changed = kept is None or kept.meter != meter
             if kept is None or has_changed:
                 kept = LiveMeter(meter, Selectors(meter), kept.online if kept else None)
-            self._meters[name] = kept
+            self.meters[name] = kept
             for point in meter.points.values():
-                known = self._points[name, point.name] = old_points.pop((name, point.name), LivePoint(name, point))
-                self._configure(known, meters, point)
+                known = self.points[name, point.name] = old_points.pop((name, point.name), LivePoint(name, point))
                 if has_changed:  # its last value may be on another scale
-                    known.standing = Standing.UNREAD
+                    known.standing, known.lacking_input = Standing.UNREAD, None
+                self._configure(known, meters, point)
         for known in old_points.values():
             self._wind_up(known)
         self._formulas = Formulas(self._stages, meters)
@@ -71,6 +73,10 @@ class Pipeline:
         if (basis, point.spec.unit) != (known.basis, known.point.spec.unit):
             self._wind_up(known)
             known.integral = None
+        if point.spec.median == 1 or self._is_one_off:
+            known.median = None
+        elif known.median is None or known.standing is Standing.UNREAD:
+            known.median = Median(point.spec.median, point.interval)
         known.point, known.basis = point, basis
         if point.spec.integrate and point.formula:
             ((meter, rate),) = point.formula.inputs
@@ -80,7 +86,7 @@ class Pipeline:
                 if known.last:
                     known.integral.restore(Past(known.last))
             known.integral.interval, known.total = interval, None
-        elif point.spec.counter and self._judges_totals:
+        elif point.spec.counter and not self._is_one_off:
             own_basis = own_basis_of(meters[known.meter], point)
             source = Source(known.meter, point, basis, own_basis, dependents(meters, reference))
             known.total = known.total or Total(source, self._output.stamp)
@@ -91,7 +97,7 @@ class Pipeline:
     def restore(self, pasts: Mapping[Reference, Past]) -> None:
         """What the history knows: all of it for a point not yet read, and else the amounts accepted since."""
         for reference, past in pasts.items():
-            if (known := self._points.get(reference)) is None:
+            if (known := self.points.get(reference)) is None:
                 continue
             if known.last is None:
                 known.last = past.last
@@ -101,7 +107,11 @@ class Pipeline:
                 known.total.accept(past.accepted)
 
     def polled(self, block: Block, outcome: Outcome) -> None:
-        meter = self._meters[block.meter.name]
+        meter = self.meters[block.meter.name]
+        losses = meter.losses[block.points[0].name]
+        if outcome.is_late:
+            losses.made_up_for()
+        losses.record(outcome.detail if outcome.data is None else None)
         for kind, detail, point in meter.selectors.learn(block, outcome):
             self._output.event(Event(self._output.stamp(outcome.at), kind, detail, block.meter.name, point))
         if outcome.data is None and not (meter.waiting or meter.surprised):
@@ -111,26 +121,25 @@ class Pipeline:
             self._release(meter, everything=False)
 
     def meter_changed(self, name: str, online: bool, now: float) -> None:
-        meter = self._meters[name]
+        meter = self.meters[name]
         if online and meter.online is False:
             self.forget_selectors(name)
         meter.online = online
-        self.alarms.meter_changed(name, online, now)
         if not online:
             self._release(meter)
             polled = [(name, point.name) for point in meter.meter.points.values() if point.formula is None]
             for reference in polled:
-                self._points[reference].fail(Standing.STALE, "the meter is offline")
+                self.points[reference].fail(Standing.STALE, "the meter is offline")
             self._formulas.derive(polled, now)
 
     def forget_selectors(self, name: str) -> None:
-        self._meters[name].selectors.forget()
+        self.meters[name].selectors.forget()
 
     def finish(self, now: float) -> None:
         """Whatever still waits is stored, or recorded with its reason."""
-        for meter in self._meters.values():
+        for meter in self.meters.values():
             self._release(meter)
-        for known in self._points.values():
+        for known in self.points.values():
             self._wind_up(known)
 
     def _wind_up(self, known: LivePoint) -> None:
@@ -141,22 +150,23 @@ class Pipeline:
             self._stages.book_integral(known, known.integral, known.integral.last_at)
 
     def state(self) -> SiteState:
-        return SiteState(tuple(map(self._meter_state, self._meters.values())))
+        """Without its problems."""
+        return SiteState(tuple(map(self._meter_state, self.meters.values())), alarms=self.alarms.standing)
 
     def _meter_state(self, known: LiveMeter) -> MeterState:
         meter = known.meter
-        points = tuple(self._point_state(self._points[meter.name, point.name]) for point in meter.stored_points)
+        points = tuple(self._point_state(self.points[meter.name, point.name]) for point in meter.stored_points)
         online = known.online if meter.bus else True
-        return MeterState(meter.name, meter.profile, online, points, self.alarms.active.get((meter.name, "")))
+        return MeterState(meter.name, meter.profile, online, points, self.alarms.for_being_offline(meter), meter.label)
 
     def _point_state(self, known: LivePoint) -> PointState:
         point, last = known.point, known.last
         is_current = known.standing in (Standing.GOOD, Standing.HELD) and last is not None
-        has_failed = known.standing in (Standing.STALE, Standing.REJECTED, Standing.NO_VALUE)
+        has_failed = known.standing.is_failure
         return PointState(
             point.name, point.interval, last, is_current, self.alarms.active.get((known.meter, point.name)),
             point.spec.has_alarm, known.reason if has_failed else "", known.failures if has_failed else 0,
-            known.running_total, point.spec.codes,
+            known.running_total, point.spec.codes, point.spec.label, point.spec.decimals,
         )  # fmt: skip
 
     def _release(self, meter: LiveMeter, *, everything: bool = True) -> None:

@@ -7,7 +7,7 @@ from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block
 from meterd.config.site import Meter, Point
 from meterd.model import Value
-from meterd.readings.values import Rejected, decode, revealed_order, unit_for_code
+from meterd.readings.values import Rejected, Unreadable, decode, revealed_order, unit_for_code
 
 _TRIES = 3
 
@@ -76,7 +76,7 @@ class Selectors:
 
     def decode(self, point: Point, wire: bytes) -> Value:
         if not self._order_known and point.spec.order is None:
-            raise Rejected(f"the byte order is unknown until {self._probe} can be read; or set `order`")
+            raise Unreadable(f"the byte order is unknown until {self._probe} can be read; or set `order`")
         return decode(point, wire, self.order)
 
     def unit(self, point: Point, value: Value) -> str:
@@ -85,5 +85,5 @@ class Selectors:
         parts = self._meter.unit_parts(point.spec)
         for source in parts:
             if source in self._names and source not in self._units:
-                raise Rejected(f"the unit is unknown until {source} can be read; or set `unit`", value)
+                raise Unreadable(f"the unit is unknown until {source} can be read; or set `unit`", value)
         return "/".join(self._units.get(part, part) for part in parts)

@@ -2,14 +2,16 @@
 
 1. `decode`: bytes to a scaled and checked number. A formula's result joins after this stage.
 2. `convert`: to the unit that is stored.
-3. `_judge`, for a total only: it may be held here until later reads confirm it (`totals`).
+3. `_judge`, for a total: it may be held here until later reads confirm it (`totals`). Or `_smooth`, with `median`.
 4. `_publish`: to the output, and to the point's alarm.
 
 A total that jumps has its unit read again first, and waits before stage 2, since the jump may be a change at the
 meter's keypad. What must stay true: a value that leaves the way does so by `reject`, or as an event of the judge.
 """
 
+import contextlib
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block
@@ -17,16 +19,21 @@ from meterd.config.formula import Reference
 from meterd.config.site import Meter
 from meterd.model import Event, Reading, Value
 from meterd.readings.alarms import Alarms
+from meterd.readings.median import Median
 from meterd.readings.state import LiveMeter, LivePoint, Output, Scaled, Standing
 from meterd.readings.totals.booking import BookedReading, Booking
 from meterd.readings.totals.integral import Integral
 from meterd.readings.totals.judge import State
 from meterd.readings.totals.total import Total
 from meterd.readings.values import (
+    NotAvailable,
     Rejected,
+    Unreadable,
+    as_decimal,
     in_wanted_unit,
 )
 
+_STANDING_AFTER = {NotAvailable: Standing.NOT_AVAILABLE, Unreadable: Standing.UNREADABLE}
 _ADRIFT = "the total keeps falling or jumping; check the flow's direction, `order`, and whether it is a net total"
 
 
@@ -58,7 +65,9 @@ class Stages:
         except Rejected as rejection:
             self.reject(known, rejection, at)
             return
-        if known.total is None or isinstance(value, str):
+        if known.median:
+            self._smooth(known, known.median, decoded._replace(value=value), unit)
+        elif known.total is None or isinstance(value, str):
             self._publish(known, self._reading(known, value, unit, at), at, is_stored=decoded.is_stored)
         elif (
             may_wait
@@ -67,13 +76,29 @@ class Stages:
             and meter.selectors.check_again(point.interval)
         ):
             meter.surprised.append((known, decoded))
-            known.standing = Standing.HELD
+            known.hold()
             self._reread_selectors(meter.meter, point.interval)
         else:
             running = decoded.running and in_wanted_unit(point.spec, decoded.running, meters_unit)[0]
             assert not isinstance(running, str)
             results = known.total.offer(value, unit, at, meters_unit, decoded.input_units, running)
             self._judge(known, known.total, results, at)
+
+    def _smooth(self, known: LivePoint, median: Median, polled: Scaled, unit: str) -> None:
+        if (middle := median.add(polled.value, unit, polled.at)) is None:
+            known.hold()
+        else:
+            self._publish(known, self._reading(known, middle, unit, polled.at), polled.at, is_stored=polled.is_stored)
+
+    def beyond_table(self, known: LivePoint, estimate: Decimal, at: float) -> None:
+        """Nothing is stored, but the point's limits must not go deaf just when the tank is at its fullest."""
+        spec = known.point.spec
+        with contextlib.suppress(Rejected):
+            scaled = float(estimate * spec.scale + spec.offset)
+            value, unit = in_wanted_unit(spec, scaled, self.meters[known.meter].selectors.unit(known.point, scaled))
+            known.estimate = as_decimal(value)
+            if spec.has_limit:
+                self._alarms.check(self._reading(known, value, unit, at), spec, at, is_estimate=True)
 
     def _reading(self, known: LivePoint, value: Value, unit: str, at: float) -> Reading:
         point = known.point
@@ -90,10 +115,10 @@ class Stages:
         if total.state is State.ADRIFT:
             known.fail(Standing.REJECTED, _ADRIFT)
         elif total.is_holding:
-            known.standing = Standing.HELD
+            known.hold()
 
     def _publish(self, known: LivePoint, reading: Reading, at: float, *, is_stored: bool = True) -> None:
-        known.last, known.standing, known.failures = reading, Standing.GOOD, 0
+        known.last, known.standing, known.failures, known.value_at = reading, Standing.GOOD, 0, at
         if known.point.stored and is_stored:
             self._output.reading(reading)
         if known.point.spec.has_alarm:
@@ -105,7 +130,7 @@ class Stages:
         self._publish(known, BookedReading.of(self._reading(known, value, integral.unit, at), Booking(used)), at)
 
     def reject(self, known: LivePoint, rejection: Rejected, at: float) -> None:
-        known.fail(Standing.REJECTED, str(rejection))
+        known.fail(_STANDING_AFTER.get(type(rejection), Standing.REJECTED), str(rejection))
         self.note(known, at, "rejected", str(rejection), rejection.value)
 
     def note(self, known: LivePoint, at: float, kind: str, detail: str, value: Value | None = None) -> None:

@@ -1,8 +1,9 @@
 """What is known of each meter and point between polls."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
+from decimal import Decimal
 from enum import Enum, auto
 from typing import NamedTuple, Protocol
 
@@ -10,6 +11,8 @@ from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block
 from meterd.config.site import Meter, Point
 from meterd.model import Event, Reading, Value
+from meterd.readings.losses import Losses
+from meterd.readings.median import Median
 from meterd.readings.selectors import Selectors
 from meterd.readings.totals.integral import Integral
 from meterd.readings.totals.total import Total
@@ -29,10 +32,16 @@ class Standing(Enum):
 
     GOOD = auto()
     UNREAD = auto()
-    HELD = auto()
-    STALE = auto()
+    HELD = auto()  # until later polls confirm it, or give it a median
+    STALE = auto()  # its poll failed
+    UNREADABLE = auto()  # its unit or byte order is unknown
+    NOT_AVAILABLE = auto()  # so the meter says
     REJECTED = auto()
-    NO_VALUE = auto()
+    NO_VALUE = auto()  # of a formula
+
+    @property
+    def is_failure(self) -> bool:
+        return self not in (Standing.GOOD, Standing.UNREAD, Standing.HELD)
 
 
 class Scaled(NamedTuple):
@@ -56,7 +65,17 @@ class LivePoint:
     failures: int = 0  # in a row
     total: Total | None = None
     integral: Integral | None = None
+    median: Median | None = None
     derived_at: float = -math.inf
+    value_at: float = -math.inf  # of its last value
+    lacking_input: "LivePoint | None" = None  # why a formula has no value, if that is the reason
+    estimate: Decimal | None = None  # while it has no value only because a table ends too soon
+
+    @property
+    def culprit(self) -> "LivePoint":
+        """The point whose own trouble keeps this one from having a value."""
+        source = self.lacking_input
+        return source.culprit if source and Standing.GOOD not in (self.standing, source.standing) else self
 
     @property
     def running_total(self) -> int | float | None:
@@ -64,8 +83,12 @@ class LivePoint:
             return None
         return self.total.running_in(self.last.unit) if self.total else self.last.value
 
+    def hold(self) -> None:
+        """It has been read, but must wait for further reads."""
+        self.standing, self.lacking_input, self.estimate = Standing.HELD, None, None
+
     def fail(self, standing: Standing, reason: str) -> None:
-        self.standing, self.reason = standing, reason
+        self.standing, self.reason, self.lacking_input, self.estimate = standing, reason, None, None
         self.failures += 1
         if self.integral:
             self.integral.interrupt()
@@ -78,3 +101,4 @@ class LiveMeter:
     online: bool | None = None
     waiting: deque[tuple[Block, Outcome]] = field(default_factory=deque)
     surprised: list[tuple[LivePoint, Scaled]] = field(default_factory=list)  # totals that wait for their unit
+    losses: defaultdict[str, Losses] = field(default_factory=lambda: defaultdict(Losses))  # by a request's first point

@@ -9,7 +9,7 @@ from functools import cache
 from meterd import units
 from meterd.config.formula import Reference
 from meterd.config.site import Meter, Point
-from meterd.modbus.codecs import BINARY_TYPES, BYTE_TYPES, BadValue, Order, Text
+from meterd.modbus.codecs import BINARY_TYPES, BYTE_TYPES, BadValue, NotANumber, Order, Text
 from meterd.model import Value
 from meterd.profiles.point import PointSpec
 
@@ -20,6 +20,14 @@ class Rejected(Exception):
     def __init__(self, reason: str, value: Value | None = None) -> None:
         super().__init__(reason)
         self.value = value
+
+
+class NotAvailable(Rejected):
+    """The meter itself says that it has no value."""
+
+
+class Unreadable(Rejected):
+    """The value may be sound, but its unit or byte order is not known."""
 
 
 def as_decimal(value: Value) -> Decimal:
@@ -72,13 +80,13 @@ def decode(point: Point, wire: bytes, meter_order: Order) -> Value:
     try:
         raw = point.codec.decode(data)
     except BadValue as error:
-        raise Rejected(str(error)) from None
+        raise (NotAvailable if isinstance(error, NotANumber) else Rejected)(str(error)) from None
     for mark in spec.invalid:
         same_bits = mark == int(mark) and int(mark) % (1 << 8 * len(data)) == int.from_bytes(data)
         if spec.type in BYTE_TYPES:
             same_bits = int(mark) % 256 == data[0 if spec.bit else 1]
         if same_bits or (not isinstance(raw, str) and as_decimal(raw) == mark):
-            raise Rejected(f'0x{data.hex().upper()} is marked invalid ("not available")', raw)
+            raise NotAvailable(f'0x{data.hex().upper()} is marked invalid ("not available")', raw)
     return raw if isinstance(raw, str) else scale_and_check(spec, raw)
 
 
@@ -107,7 +115,7 @@ def in_wanted_unit(spec: PointSpec, value: Value, unit: str) -> tuple[Value, str
     try:
         return units.convert(value, unit, spec.convert_to), spec.convert_to
     except (ValueError, OverflowError) as error:
-        raise Rejected(f"cannot convert to {spec.convert_to}: {error}", value) from None
+        raise Unreadable(f"cannot convert to {spec.convert_to}: {error}", value) from None
 
 
 def unit_for_code(selector: PointSpec, code: Value) -> str:

@@ -17,7 +17,7 @@ from meterd.inputs.problems import Problems
 from meterd.modbus.pdu import ExceptionCode, Table
 from meterd.model import Event, Reading
 from meterd.readings.pipeline import Pipeline
-from meterd.readings.values import Rejected, decode, revealed_order
+from meterd.readings.values import NotAvailable, Rejected, decode, revealed_order
 from meterd.recognition import physics
 from meterd.recognition.physics import Finding
 from meterd.recognition.quantities import Measured, Quantity, role_of
@@ -105,7 +105,7 @@ def _values(meter: Meter, replies: Mapping[Block, bytes | None]) -> dict[str, Me
     """What the daemon would make of these replies."""
     values = _Values()
     if any(data is not None for data in replies.values()):
-        pipeline, selectors = Pipeline(values, judges_totals=False), meter.selectors
+        pipeline, selectors = Pipeline(values, is_one_off=True), meter.selectors
         # The pipeline plans the meter's requests, which is of no use here and slow where they may be merged.
         pipeline.set_meters({meter.name: replace(meter, keys=meter.keys.model_copy(update={"merge": False}))}, 0.0)
         for block, data in sorted(replies.items(), key=lambda reply: reply[0].points[0].name not in selectors):
@@ -124,9 +124,10 @@ def _rejected(meter: Meter, replies: Mapping[Block, bytes | None]) -> list[str]:
     for name, wire in wires.items():
         try:
             decode(meter.points[name], wire, order)
-        except Rejected as rejection:
-            if "not available" not in str(rejection):  # a sound meter may say that
-                rejected.append(name)
+        except NotAvailable:
+            pass  # a sound meter may say that
+        except Rejected:
+            rejected.append(name)
     return rejected
 
 

@@ -27,10 +27,12 @@ from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block
 from meterd.commissioning.operations import Operations
 from meterd.config.site import Bus, Meter
+from meterd.health.gateway import GatewayChecks
+from meterd.health.watch import Watch
 from meterd.history.write.buffer import SavedState
 from meterd.history.write.clock import Clock
 from meterd.inputs.problems import ConfigError
-from meterd.model import Event, Fault
+from meterd.model import Fault
 from meterd.readings.pipeline import Pipeline
 from meterd.service import control, status, systemd
 from meterd.service.amending import Amendments
@@ -43,6 +45,8 @@ from meterd.sinks.worker import SinkWorker
 # Starts the web page, and returns how to stop it.
 WebStarter = Callable[["Daemon"], Awaitable[Callable[[], Awaitable[None]]]]
 
+TICK = 1.0
+_SERVER_RETRY_INTERVAL = 5.0
 _SINK_PATIENCE = 2.0
 _COMMAND_PATIENCE = 5.0
 _COMMIT_OVERDUE = 5.0
@@ -61,6 +65,13 @@ class Daemon:
         self._drivers: dict[str, BusDriver] = {}
         self._polling: list[asyncio.Task[None]] = []
         self._workers: dict[str, SinkWorker] = {}
+        self._gateway_checks = GatewayChecks(self._history, self._workers, time.monotonic())
+        self.recorder.on_event = self._gateway_checks.hear
+        self._watch = Watch(self._pipeline, self._drivers, self._gateway_checks, self.recorder.stamp)
+        self._health_told: tuple[object, ...] = ()
+        self._web_fault: str | None = None
+        self._retry_servers_at = 0.0
+        self._is_whole = False  # not while it starts, reloads or stops, when its parts do not match
         self._operations = Operations(setup.site, self._drivers, self._written)
         self._serving = Serving(lambda: self.setup.site, self._drivers, self._written, self.note)
         self._amendments = Amendments(self.recorder, lambda: self.setup.site.stored_points)
@@ -69,7 +80,7 @@ class Daemon:
         self._control = ControlServer(socket_path(setup.site), handlers)
         self._control_fault: str | None = None
         self._locator: asyncio.Server | None = None
-        self._told_at = 0.0
+        self._started_at = time.monotonic()
         self._config_settled = asyncio.Event()
         self._config_settled.set()
         self._rejection: ConfigError | None = None
@@ -86,11 +97,28 @@ class Daemon:
         self._pipeline.meter_changed(meter, online, time.monotonic())
 
     async def status(self) -> dict[str, Any]:
-        now_ms = self.recorder.stamp(time.monotonic())
-        state = self._pipeline.state()
+        self._look_at_health()
+        report = status.describe(
+            self.setup.site, self._watch.state(), self._drivers, self._history, self._workers,
+            self.recorder.stamp(time.monotonic()),
+        )  # fmt: skip
         rejected = str(self._rejection) if self._rejection else None
-        report = status.describe(self.setup.site, state, self._drivers, self._history, self._workers, now_ms, rejected)
-        return status.with_modbus_server(report, self._serving.describe())
+        return report | {"rejected_config": rejected, "modbus_server": self._serving.describe()}
+
+    def _look_at_health(self) -> None:
+        if not self._is_whole:
+            return
+        checks = self._gateway_checks
+        faults = {"web page": self._web_fault, "modbus_server": self._serving.fault}
+        if not self._history.recovery.fault:
+            faults["control socket"] = self._control_fault
+        checks.server_faults = {subject: fault for subject, fault in faults.items() if fault}
+        checks.rejected_reload = " | ".join(self._rejection.problems) if self._rejection else None
+        self._watch.look(self.setup.site, time.monotonic())
+        health = (checks.can_tell_someone, *((p.subject, p.kind, p.is_silenced) for p in self._watch.problems))
+        if health != self._health_told:  # the next commit may be an hour away
+            self._health_told = health
+            self._tell_workers()
 
     def stop(self) -> None:
         self._stopping = True
@@ -166,6 +194,7 @@ class Daemon:
         await self._swap_workers()
         await self._swap_web_server()
         await self._serving.follow_config()
+        self._is_whole = True
         systemd.notify("READY=1")
 
     async def _open_control(self) -> None:
@@ -191,7 +220,7 @@ class Daemon:
             _log.warning("config", detail=warning)
 
     async def _supervise(self) -> None:
-        period = min(1.0, (systemd.watchdog_period() or math.inf) / 4)
+        period = min(TICK, (systemd.watchdog_period() or math.inf) / 4)
         while not self._stopping:
             if self._reloading:
                 self._reloading = False
@@ -199,16 +228,12 @@ class Daemon:
                 if not self._reloading:
                     self._config_settled.set()
             now = time.monotonic()
-            self._pipeline.alarms.tick(now)
+            self._look_at_health()
             self.recorder.flush(now)
             self._feed_watchdog()
-            if self._control_fault:
-                await self._open_control()
-            if (
-                self._history.recovery.fault
-                or now > self._told_at + self._history.settings.commit_interval + _COMMIT_OVERDUE
-            ):
-                self._tell_workers(self._history.buffer.alarms())  # neither waits for a disk
+            await self._retry_servers(now)
+            if self._is_commit_overdue(now):
+                self._tell_workers()  # neither alarms nor the present state wait for a disk
             for name, worker in self._workers.items():
                 if not worker.is_alive:
                     raise Fault(f"the thread of sink {name} has died")
@@ -216,6 +241,22 @@ class Daemon:
             with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._attention.wait(), period)
             self._attention.clear()
+
+    def _is_commit_overdue(self, now: float) -> bool:
+        history = self._history
+        due = (history.committed_at or self._started_at) + history.settings.commit_interval
+        return history.recovery.fault is not None or now > due + _COMMIT_OVERDUE
+
+    async def _retry_servers(self, now: float) -> None:
+        """An address may come free, or come into being, after the service has started."""
+        if self._control_fault:
+            await self._open_control()
+        if now >= self._retry_servers_at:
+            self._retry_servers_at = now + _SERVER_RETRY_INTERVAL
+            if self._web_fault:
+                await self._swap_web_server()
+            if self._serving.fault:
+                await self._serving.follow_config()
 
     def _feed_watchdog(self) -> None:
         """Only when every line's loop has gone round since the last time."""
@@ -237,6 +278,7 @@ class Daemon:
             self._rejection = error if isinstance(error, ConfigError) else ConfigError(f"it cannot be read: {error!r}")
             self.note("config_rejected", f"the old config stays in force. {' | '.join(self._rejection.problems)}")
             return
+        self._is_whole = False
         await self._pause_drivers()
         self.setup, self._operations.site, self._history.settings = setup, setup.site, setup.site.history
         self._history.cursors.set_sinks(setup.sink_starts)
@@ -245,6 +287,7 @@ class Daemon:
         if (setup.site.web, setup.web_token) != (before.site.web, before.web_token) or not self._stop_web_server:
             await self._swap_web_server()
         await self._serving.follow_config()
+        self._is_whole = True
         self._history.commit_soon()
         self._announce("reloaded", f"read {setup.site.path} again")
 
@@ -289,18 +332,21 @@ class Daemon:
         retired = [name for name, worker in self._workers.items() if wanted.get(name) != worker.setup]
         await asyncio.gather(*(self._workers.pop(name).stop(_SINK_PATIENCE) for name in retired))
         for name in wanted:
-            if name not in self._workers:
+            if name in self._workers:
+                self._workers[name].retry_now()
+            else:
                 self._workers[name] = SinkWorker(wanted[name], self._history, self.note)
-                self._workers[name].start(self._pipeline.state())
+                self._workers[name].start(self._watch.state())
 
-    def _tell_workers(self, unsaved_alarms: tuple[Event, ...] = ()) -> None:
-        self._told_at = time.monotonic()
+    def _tell_workers(self) -> None:
         if self._workers:
-            state = self._pipeline.state()
+            state = self._watch.state()
+            unsaved_alarms = self._history.buffer.alarms() if self._is_commit_overdue(time.monotonic()) else ()
             for worker in self._workers.values():
                 worker.tell(state, unsaved_alarms)
 
     async def _swap_web_server(self) -> None:
+        earlier_fault, self._web_fault = self._web_fault, None
         if self._stop_web_server:
             await self._stop_web_server()
             self._stop_web_server = None
@@ -308,7 +354,9 @@ class Daemon:
             try:
                 self._stop_web_server = await self._start_web_server(self)
             except Exception as error:  # readings matter more than the page
-                self.note("web_failed", cure_for_listening("web.listen", web.listen, error))
+                self._web_fault = cure_for_listening("web.listen", web.listen, error)
+                if self._web_fault != earlier_fault:
+                    self.note("web_failed", self._web_fault)
 
     def _written(self, detail: str, meter: str, point: str) -> None:
         self.note("write", detail, meter, point)
@@ -318,7 +366,7 @@ class Daemon:
             self._drivers[target.bus].reread_selectors(meter)
 
     async def _shut_down(self, writing: asyncio.Task[None]) -> None:
-        self._stopping = True
+        self._stopping, self._is_whole = True, False
         systemd.notify("STOPPING=1")
         try:
             if self._locator:

@@ -28,7 +28,7 @@ _REPEATING = {
 _GOOD_NEWS = {
     *("started", "stopped", "reloaded", "online", "port_open", "overload_over", "split", "order_found"),
     *("unit_changed", "write", "pruned", "storage_recovered", "clock_corrected", "sink_up", "alarm_cleared"),
-    *("counter_reset", "counter_wrap", "amended", "renamed"),
+    *("counter_reset", "counter_wrap", "amended", "renamed", "notice_over", "server_up"),
 }
 _NEVER_HELD_BACK = ("write", "alarm_", "reload", "config_", "storage_pending", "amended", "renamed")
 
@@ -79,6 +79,7 @@ class Recorder:
         self.history = History(settings, clock, self.note)
         self.stamp = clock.stamp
         self.on_reading: Callable[[Reading], None] | None = None
+        self.on_event: Callable[[Event, float], None] = lambda event, now: None
         self._stored, self._logged = Throttle(20, 600), Throttle(3, 900)
 
     @contextlib.asynccontextmanager
@@ -102,6 +103,7 @@ class Recorder:
 
     def event(self, event: Event) -> None:
         now = time.monotonic()
+        self.on_event(event, now)
         if stored := self._stored.admit(event, now) if event.kind in _REPEATING else event:
             self.history.add_event(stored)
         if logged := event if event.kind.startswith(_NEVER_HELD_BACK) else self._logged.admit(event, now):

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from meterd.config import secrets
+from meterd.config.alarm_review import deaf_limits
 from meterd.config.load import read_site
 from meterd.config.site import Site
-from meterd.inputs.problems import Problems
+from meterd.inputs.problems import Problems, key_path
 from meterd.sinks.registry import SinkSetup, install_hint, set_up_sinks
 
 
@@ -29,6 +30,10 @@ def load_setup(path: Path, *, is_rehearsal: bool = False) -> Setup:
     if site.gateway == "raspberrypi" and site.sinks:
         problems.warn("gateway", "every Pi is called raspberrypi at first, and two would mix up their data; set it")
     sinks, web_token = set_up_sinks(site, problems), _web_token(site, problems)
+    for meter in site.meters.values():
+        for point in meter.points.values():
+            for key, why in deaf_limits(point) if point.spec.has_alarm else ():
+                problems.warn(key_path("meter", meter.name, "point", point.name, key), why)
     problems.raise_any()
     return Setup(replace(site, warnings=tuple(problems.warnings)), sinks, web_token)
 

@@ -7,8 +7,9 @@ import meterd
 from meterd.bus.driver import BusDriver
 from meterd.bus.schedule.health import Health
 from meterd.config.site import Meter, Site
+from meterd.health.symptom import alarm_key
 from meterd.history.file import files
-from meterd.history.read.export import event_json
+from meterd.history.read.export import event_json, problem_json
 from meterd.history.write.writer import History
 from meterd.modbus.diagnosis import Cause
 from meterd.model import MeterState, PointState, SiteState, iso_time
@@ -24,7 +25,6 @@ def describe(
     history: History,
     workers: Mapping[str, SinkWorker],
     now_ms: int,
-    rejected_config: str | None,
 ) -> dict[str, Any]:
     healths = {name: health for driver in drivers.values() for name, health in driver.health.items()}
     shown = [meter for meter in state.meters if meter.name in site.meters]
@@ -32,44 +32,22 @@ def describe(
     for described in meters:
         meter = site.meters[described["name"]]
         described["never_asked"] = drivers[meter.bus].never_asked(meter) if meter.bus in drivers else []
-    problems = [
-        *(f"bus {name}: {driver.port_fault}" for name, driver in drivers.items() if driver.port_fault),
-        *(f"bus {name}: {driver.second_master}" for name, driver in drivers.items() if driver.second_master),
-        *(f"meter {m['name']} is offline: {m['last_fault']}" for m in meters if m["state"] == "offline"),
-        *(
-            f"meter {m.name} answers but gives no value: {m.points[0].problem}"
-            for m in shown
-            if m.name in healths and _is_useless(m)
-        ),
-        *([f"history cannot be written: {history.recovery.fault}"] if history.recovery.fault else []),
-        *([f"history: {history.wal.problem}"] if history.wal.problem else []),
-        *(f"sink {name}: {worker.fault}" for name, worker in workers.items() if worker.fault),
-    ]
-    alarms = [alarm for meter in shown for alarm in (meter.alarm, *(point.alarm for point in meter.points)) if alarm]
+    listed = set(map(alarm_key, state.problems))
     return {
         "gateway": site.gateway,
         "version": meterd.__version__,
         "time": iso_time(now_ms),
         "ts_ms": now_ms,
-        "healthy": not problems,
-        "problems": problems,
-        "rejected_config": rejected_config,
-        "alarms": [event_json(alarm) for alarm in alarms],
+        "healthy": state.is_healthy,
+        "problems": [problem.text for problem in state.problems if problem.is_unhealthy],
+        "problem_details": [problem_json(problem) for problem in state.problems],
+        "alarms": [event_json(alarm) | {"is_problem": (alarm.meter, alarm.point) in listed} for alarm in state.alarms],
         "doubts": [doubt._asdict() | {"time": iso_time(doubt.ts_ms)} for doubt in history.doubts],
         "buses": [_bus(name, driver) for name, driver in drivers.items()],
         "meters": meters,
         "history": _history(history),
         "sinks": [_sink(name, worker) for name, worker in workers.items()],
     }
-
-
-def with_modbus_server(report: dict[str, Any], server: dict[str, Any] | None) -> dict[str, Any]:
-    problems = report["problems"] + ([f"modbus_server: {server['fault']}"] if server and server["fault"] else [])
-    return report | {"modbus_server": server, "problems": problems, "healthy": not problems}
-
-
-def _is_useless(meter: MeterState) -> bool:
-    return bool(meter.online and meter.points) and all(p.failures >= 3 for p in meter.points)
 
 
 def _bus(name: str, driver: BusDriver) -> dict[str, Any]:
@@ -106,6 +84,7 @@ def _sink(name: str, worker: SinkWorker) -> dict[str, Any]:
 def _meter(meter: Meter, state: MeterState, health: Health, now_ms: int) -> dict[str, Any]:
     return {
         "name": meter.name,
+        "label": meter.label or None,
         "bus": meter.bus or None,
         "address": meter.address if meter.bus else None,
         "profile": meter.profile or None,
@@ -122,6 +101,8 @@ def _point(point: PointState, counter: bool, now_ms: int) -> dict[str, Any]:
     last = point.last
     return {
         "name": point.name,
+        "label": point.label or None,
+        "decimals": point.decimals,
         "value": last.value if last else None,
         "unit": last.unit if last else "",
         "meaning": point.meaning,

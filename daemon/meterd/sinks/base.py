@@ -22,6 +22,7 @@ class SinkContext:
     folder: Path  # of the config file, where relative paths start
     history: Path | None = None  # the file that the rows come from
     timezone: str | None = None  # the site's; empty or None for the system's
+    page_url: str | None = None  # at which people reach the built-in page, if that is known
 
 
 class Refused(Exception):
@@ -33,11 +34,23 @@ class Refused(Exception):
 
 
 class RetryLater(Exception):
-    """Like any other exception, but says how long to wait. The wait is 30 s at most."""
+    """Like any other exception, but says how long to wait at least. The wait is a day at most."""
+
+    slows_down = False  # set where a receiver may ban whoever keeps trying: the wait then doubles, up to half an hour
 
     def __init__(self, message: str, seconds: float = 0.0) -> None:
         super().__init__(message)
         self.seconds = seconds
+
+
+class Denied(RetryLater):
+    """The receiver refuses a part of what the sink does. The sink stays open, so that the rest goes on."""
+
+
+def slow_retry(message: str, seconds: float) -> RetryLater:
+    error = RetryLater(message, seconds)
+    error.slows_down = True
+    return error
 
 
 class Sink:

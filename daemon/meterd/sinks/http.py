@@ -2,7 +2,9 @@
 
 import asyncio
 import base64
+import time
 from collections.abc import Mapping
+from email.utils import parsedate_to_datetime
 from typing import Annotated
 
 import aiohttp
@@ -10,16 +12,27 @@ from pydantic import AfterValidator, Field, SecretStr
 from yarl import URL
 
 from meterd.inputs.fields import Line
-from meterd.sinks.base import Refused, RetryLater, Sink, SinkOptions
+from meterd.sinks.base import Refused, RetryLater, Sink, SinkOptions, slow_retry
 from meterd.sinks.tls import client_context
 
 _TIMEOUT = aiohttp.ClientTimeout(total=45, sock_connect=10)
 _ABOUT_THE_ROWS = (400, 413, 422)
 _SHORTEST_SECRET = 6
+_WAIT_AFTER_A_WRONG_LOGIN = 15.0
 _CURES = {401: "check the credentials", 403: "check the permissions", 404: "check the url and what it names"}
 
 
-def _web_address(url: SecretStr) -> SecretStr:
+def _seconds_asked(retry_after: str) -> float:
+    """The header holds either seconds or a date."""
+    try:
+        if retry_after.isdecimal():
+            return float(retry_after)
+        return max(0.0, parsedate_to_datetime(retry_after).timestamp() - time.time())
+    except (ValueError, OverflowError):
+        return 0.0
+
+
+def web_address(url: SecretStr) -> SecretStr:
     try:
         parsed = URL(url.get_secret_value())
     except ValueError:
@@ -36,7 +49,7 @@ def _one_line(secret: SecretStr) -> SecretStr:
 
 
 class HttpOptions(SinkOptions):
-    url: Annotated[SecretStr, AfterValidator(_web_address)] = Field(description="give the http or https address")
+    url: Annotated[SecretStr, AfterValidator(web_address)] = Field(description="give the http or https address")
     token: Annotated[SecretStr, AfterValidator(_one_line)] | None = None
     username: Line | None = None
     password: SecretStr | None = None
@@ -48,16 +61,21 @@ class HookOptions(HttpOptions):
 
     @property
     def secret_parts(self) -> list[str]:
-        """What an error page may quote. Short words are left out, as hiding them would garble every message."""
-        url = URL(self.url.get_secret_value())
-        words = [*url.parts, *url.raw_parts, *url.query.values(), url.raw_query_string]
-        paths = [] if url.path == "/" else [url.path, url.raw_path]
-        return [*paths, *(word for word in words if len(word) >= _SHORTEST_SECRET)]
+        return secret_parts_of(self.url)
+
+
+def secret_parts_of(address: SecretStr) -> list[str]:
+    """What an error page may quote. Short words are left out, as hiding them would garble every message."""
+    url = URL(address.get_secret_value())
+    words = [*url.parts, *url.raw_parts, *url.query.values(), url.raw_query_string]
+    paths = [] if url.path == "/" else [url.path, url.raw_path]
+    return [*paths, *(word for word in words if len(word) >= _SHORTEST_SECRET)]
 
 
 class HttpSink(Sink):
     options: HttpOptions
     _token_scheme = "Bearer"
+    _bans_wrong_logins = False
     _session: aiohttp.ClientSession | None = None
 
     async def open(self) -> None:
@@ -89,9 +107,11 @@ class HttpSink(Sink):
         message = f"HTTP {response.status} from {url.host}: {text or response.reason}"
         if self._may_be_about_the_rows(response.status, text):
             raise Refused(message)
-        retry_after = response.headers.get("Retry-After", "")
-        cure = f" ({_CURES[response.status]})" if response.status in _CURES else ""
-        raise RetryLater(message + cure, int(retry_after) if retry_after.isdecimal() else 0)
+        cure = f"; {_CURES[response.status]}" if response.status in _CURES else ""
+        wait = _seconds_asked(response.headers.get("Retry-After", ""))
+        if self._bans_wrong_logins and response.status in (401, 403):
+            raise slow_retry(message + cure, max(wait, _WAIT_AFTER_A_WRONG_LOGIN))
+        raise RetryLater(message + cure, wait)
 
     def _may_be_about_the_rows(self, status: int, text: str) -> bool:
         return status in _ABOUT_THE_ROWS

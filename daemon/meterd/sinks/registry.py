@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import unquote
 
@@ -29,6 +30,7 @@ _BUILTIN = {
     "webhook": "meterd.sinks.alarms.webhook:WebhookSink",
     "email": "meterd.sinks.alarms.email:EmailSink",
     "ntfy": "meterd.sinks.alarms.ntfy:NtfySink",
+    "apprise": "meterd.sinks.alarms.apprise:AppriseSink",
     "heartbeat": "meterd.sinks.alarms.heartbeat:HeartbeatSink",
 }
 _SHARED_EXTRAS = {"ntfy": "webhook", "heartbeat": "webhook"}
@@ -52,6 +54,10 @@ class SinkSetup:
         for secret in sorted(self.secrets, key=len, reverse=True):
             text = text.replace(secret, "***")
         return text
+
+    def explain(self, error: BaseException) -> str:
+        """What the sink raised, fit for a log."""
+        return self.scrub(str(error) or ("no answer in time" if isinstance(error, TimeoutError) else repr(error)))
 
 
 def install_hint(extra: str) -> str:
@@ -83,12 +89,11 @@ def _set_up(site: Site, name: str, problems: Problems) -> SinkSetup | None:
     sink_class = _find_class(common.type, problems, f"{key}.type") if common else None
     if common is None or sink_class is None:
         return None
-    given, hidden, errors_before = {}, [], len(problems.errors)
+    given, hidden, errors_before = {}, list[str](), len(problems.errors)
     for option in table:
         if option not in common_keys:
             try:
-                given[option] = secrets.resolve(table[option], site.path.parent)
-                hidden += [str(given[option])] if secrets.is_reference(table[option]) else []
+                given[option] = _resolved(table[option], site.path.parent, hidden)
             except ValueError as error:
                 if problems.is_rehearsal and isinstance(error, secrets.Withheld):
                     problems.warn(key_path(key, option), f"{error}; use sudo to check this sink too")
@@ -99,9 +104,19 @@ def _set_up(site: Site, name: str, problems: Problems) -> SinkSetup | None:
     options = problems.validate(sink_class.Options, given, key, secret=True)
     if options is None:
         return None
-    context = SinkContext(name, site.gateway, site.path.parent, site.history.path, site.history.timezone)
+    page_url = site.web.url if site.web else None
+    context = SinkContext(name, site.gateway, site.path.parent, site.history.path, site.history.timezone, page_url)
     found = tuple(sorted(filter(None, {*hidden, *_secrets_in(options)})))
     return SinkSetup(common.type, sink_class, options, context, common.start == "beginning", found)
+
+
+def _resolved(value: object, folder: Path, hidden: list[str]) -> object:
+    """With secrets in place of the references to them, which are added to `hidden`."""
+    if isinstance(value, list):
+        return [_resolved(item, folder, hidden) for item in value]
+    resolved = secrets.resolve(value, folder)
+    hidden += [str(resolved)] if secrets.is_reference(value) else []
+    return resolved
 
 
 def _secrets_in(options: BaseModel) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Hands one stream of rows to a sink, and decides when a refused row is given up.
+"""Hands one stream of rows to a sink, and decides when to try again and when a refused row is given up.
 
 Keeping is the default, since a proxy or a server in trouble refuses good rows too. A refused batch is halved
 until single rows stand alone. Such a row is given up only on evidence that it is at fault:
@@ -19,9 +19,28 @@ from meterd.model import Reading
 from meterd.sinks.base import Refused, RetryLater
 
 CALL_TIMEOUT = 60.0
+_FIRST_WAIT, _LONGEST_WAIT = 0.5, 30.0
+_SLOWEST = 1800.0  # as RFC 5321 asks of mail, in section 4.5.4.1
+_LONGEST_WAIT_ASKED = 86400.0
 _FEWEST_SUSPECTS = 2
 _WITNESSES_TRIED = 3
 _TRIES_AFTER_A_WITNESS = 2
+
+
+class Backoff:
+    """How long to wait after each of a run of failures."""
+
+    def __init__(self) -> None:
+        self._wait, self._slowdown = _FIRST_WAIT, 1
+
+    def wait_after(self, error: BaseException) -> float:
+        wait, self._wait = self._wait, min(2 * self._wait, _LONGEST_WAIT)
+        if not isinstance(error, RetryLater):
+            return wait
+        asked = min(error.seconds, _LONGEST_WAIT_ASKED)
+        if error.slows_down:
+            asked, self._slowdown = max(asked, min(asked * self._slowdown, _SLOWEST)), min(2 * self._slowdown, 1024)
+        return max(wait, asked)
 
 
 class Delivery(Generic[Row]):

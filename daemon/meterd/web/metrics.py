@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from typing import Any
 
 _HELP = {
-    "healthy": "1 while every bus, meter and sink, and the history, work.",
+    "healthy": "1 while the site has no problem.",
+    "problem": "1 for each problem, by its kind and subject.",
+    "notice": "1 for each notice, and each problem that is silenced.",
     "value": "The present value of a point, in the unit of its label. Absent while the point has none.",
     "value_age_seconds": "Time since the last good reading of a point.",
     "alarm": "1 for each raised alarm.",
@@ -26,6 +28,9 @@ _ESCAPES = str.maketrans({"\\": "\\\\", '"': '\\"', "\n": "\\n"})
 
 def _samples(status: dict[str, Any]) -> Iterator[tuple[str, dict[str, str], float]]:
     yield "healthy", {}, int(status["healthy"])
+    for problem in status["problem_details"]:
+        name = "notice" if problem["is_notice"] or problem["is_silenced"] else "problem"
+        yield name, {key: problem[key] for key in ("kind", "subject")}, 1
     for alarm in status["alarms"]:
         yield "alarm", {key: alarm[key] for key in ("meter", "point", "kind")}, 1
     for meter in status["meters"]:

@@ -131,8 +131,8 @@ def test_the_running_total_starts_at_the_meters_reading(tmp_path):
 MIGRATE = """
 import asyncio, os, resource, signal, sys
 from pathlib import Path
-from meterd.history import database
-from meterd.history.store import Store
+from meterd.history.file import database
+from meterd.history.write.store import Store
 
 path, steps_left = Path(sys.argv[1]), int(sys.argv[2])
 prepare = database.Database._prepare

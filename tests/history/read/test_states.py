@@ -54,7 +54,7 @@ def test_mqtt_and_alarms_name_the_present_state():
     number, name = (told[f"ha/sensor/meterd_g/pump-{entity}/config"] for entity in ("mode", "mode-state"))
     assert number["unique_id"] != name["unique_id"]
     assert "state_class" not in name  # Home Assistant refuses text from a sensor that has one
-    assert site.events[0].detail == "2 (Störung) is above 1"
+    assert site.events[0].detail == 'pump.mode shows "Störung"'
     site.set_faults("exception")
     site.run(1)
     assert published()["meterd/g/state/pump/mode"]["meaning"] is None

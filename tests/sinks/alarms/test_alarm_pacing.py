@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from meterd import Event, MeterState, Refused, SinkContext, SiteState
+from meterd import Event, Refused, SinkContext, SiteState
 from meterd.history.read.outbox import Batch
 from meterd.sinks.alarms import notifier
 from meterd.sinks.alarms.message import NoticeOptions, NoticeSink
@@ -43,7 +43,7 @@ class Phone(NoticeSink):
             for _ in range(0, seconds, 30):
                 first, end = self.notifier.read_to, len(self.log)
                 self.notifier.hear_stored(Batch(self.log[first:], range(first, end), end), end)
-                state = SiteState(tuple(MeterState(name, "", True, (), a) for name, a in self.standing.items()))
+                state = SiteState(alarms=tuple(filter(None, self.standing.values())))
                 try:
                     await self.notifier.tell(self, state)
                     self.cursor = max(self.cursor, self.notifier.told_to)
@@ -58,6 +58,7 @@ class Phone(NoticeSink):
             raise Refused("400")
         self.notices.append(notice)
         self.times.append(self.now)
+        return {}
 
     @property
     def titles(self):

@@ -151,7 +151,7 @@ def test_mistakes_in_the_config_name_their_cure(tmp_path, table, message):
 def test_the_sinks_in_the_docs_are_valid(tmp_path):
     tables = re.findall(r"```toml\n(\[sink.*?)```", (ROOT / "docs/alarms.md").read_text(encoding="utf-8"), re.DOTALL)
     (tmp_path / "mail-password").write_text("secret")
-    assert list(load_setup(write_config(tmp_path, SITE + "".join(tables))).sinks) == ["mail", "phone", "alive"]
+    assert list(load_setup(write_config(tmp_path, SITE + "".join(tables))).sinks) == ["mail", "phone", "chat", "alive"]
 
 
 def test_the_daemon_beats_and_reminds_between_commits_and_after_an_outage(stack, tmp_path):
@@ -164,7 +164,7 @@ def test_the_daemon_beats_and_reminds_between_commits_and_after_an_outage(stack,
     receiver.answer = lambda _: (200, "{}")
     wait_for(lambda: len(receiver.taken) >= 2 and len(receiver.fetched) >= 2)
     daemon.stop()
-    assert [text.partition(":")[0] for text in receiver.taken[:2]] == ["m.p ALARM", "m.p ALARM still stands"]
+    assert [text.partition(":")[0] for text in receiver.taken[:2]] == ["ALARM", "ALARM still stands"]
     assert set(receiver.fetched) == {"/ping/key?a=1"}
     assert "k7Qw2x" not in daemon.log + str(daemon.rows("SELECT detail FROM events"))
 
@@ -196,4 +196,4 @@ def test_the_daemon_tells_the_last_state_across_a_crash_and_with_a_full_disk(sta
     daemon.wait_for_log("is the disk full")
     level[0] = 9
     wait_for(lambda: len(receiver.taken) == len(server.mails) == 5)
-    assert "9 is above 5" in receiver.taken[4]
+    assert "m.p is at 9, above 5" in receiver.taken[4]

@@ -9,6 +9,7 @@ import errno
 import fcntl
 import grp
 import os
+import re
 import struct
 import termios
 from pathlib import Path
@@ -188,6 +189,11 @@ def is_kernel_console(port: str) -> bool:
 
 def explain_open_failure(name: str, error: BaseException) -> str:
     code = getattr(error, "errno", None)
+    if code == errno.ENOENT and re.fullmatch(r"ttyAMA\d+|ttyS0|serial[01]", Path(name).name):
+        return (
+            f"{name} does not exist; it is a built-in UART, which must be switched on. On a Pi, add enable_uart=1 to "
+            "/boot/firmware/config.txt (on a Pi 5, dtparam=uart0=on), and reboot"
+        )
     if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO):
         present = ", ".join(str(link) for link in adapters() if str(link) != name)
         others = f"Adapters present: {present}" if present else f"No USB adapter is in {BY_ID}"

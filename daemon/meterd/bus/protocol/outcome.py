@@ -19,6 +19,7 @@ class Outcome(NamedTuple):
     exception: int | None = None
     response_time: float | None = None
     is_a_frame: bool = False  # what came was sound and from the meter, though it does not fit the request
+    is_late: bool = False  # it came after its poll had been given up
 
     @property
     def is_answer(self) -> bool:

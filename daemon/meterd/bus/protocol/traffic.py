@@ -74,6 +74,11 @@ class Traffic:
         return now < self._foreign_at + _SECOND_MASTER_LATELY_FOR
 
     @property
+    def foreign_at(self) -> float:
+        """When another master's request was last heard."""
+        return self._foreign_at
+
+    @property
     def garbled_at(self) -> float:
         """When junk was last heard that may have been a request, which only we heard garbled."""
         unexplained = len(self.junk) + (self.arriving.start if self.arriving else len(self.heard))

@@ -1,11 +1,12 @@
-"""Readings as CSV and JSON, the same wherever they leave meterd."""
+"""Readings, events and problems as CSV and JSON, the same wherever they leave meterd."""
 
 import csv
 import io
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from typing import Any
 
-from meterd.model import Event, Reading
+from meterd.model import Event, Problem, Reading, iso_time
 
 READING_COLUMNS = ("time", "ts_ms", "meter", "point", "value", "unit")
 
@@ -36,3 +37,8 @@ def event_json(event: Event) -> dict[str, Any]:
     if not event.gateway:
         del fields["gateway"]
     return {"time": event.time} | fields
+
+
+def problem_json(problem: Problem) -> dict[str, Any]:
+    extras = {"since": iso_time(problem.since_ms), "is_notice": problem.kind.is_notice, "text": problem.text}
+    return asdict(problem) | extras

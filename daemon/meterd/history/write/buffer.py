@@ -15,7 +15,7 @@ from meterd.config.formula import Reference
 from meterd.history.format.records import EVENT_COLUMNS, READING_FIELDS, as_reading
 from meterd.history.write.clock import ClockState
 from meterd.history.write.store import WriteBatch
-from meterd.model import Event, Reading
+from meterd.model import ENDINGS, Event, Reading
 from meterd.readings.totals.booking import Acceptance, BookedReading, Booking, Past
 
 MOST_READINGS = 250_000  # about 30 MiB
@@ -173,7 +173,7 @@ class SavedState(NamedTuple):
                     continue  # left over by format 1 with nothing booked, so the judge goes on from before it
                 self.pasts[reading.meter, reading.point] = past._replace(last=reading)
             for event in batch.events:
-                if event.kind == "alarm_cleared":
+                if event.kind in ENDINGS:
                     self.alarms.pop((event.meter, event.point), None)
                 elif event.is_alarm:
                     self.alarms[event.meter, event.point] = event

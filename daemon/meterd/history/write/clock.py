@@ -18,6 +18,7 @@ _TIME_ERROR = 5
 LARGE_STEP_MS = 60_000
 _TIMESYNCD = "/run/systemd/timesync"
 _CHRONY, _NTPD = "/run/chrony", "/run/ntpd.pid"
+_REAL_TIME_CLOCK = Path("/sys/class/rtc/rtc0")
 _LONGEST_WAIT_FOR_SYNC = 600.0
 # ntpd may tell the kernel that it is in sync before it has a source, so at first that proves nothing.
 _KERNEL_IS_BELIEVED_AFTER = 86400.0
@@ -44,6 +45,13 @@ def _timesyncd_has_synced() -> bool:
 
 def is_said_to_be_synced() -> bool:
     return _timesyncd_has_synced() or _kernel_says_synced()
+
+
+def cure_for_an_unset_clock() -> str:
+    cure = "run `sudo timedatectl set-ntp true` and check the network"
+    if not _REAL_TIME_CLOCK.exists():
+        return f"{cure}, or fit a real-time clock"
+    return f"{cure}. Until then the real-time clock that is fitted keeps the time, if it has a battery, but it drifts"
 
 
 def _uptime() -> float:

@@ -1,7 +1,9 @@
 """Deletes the oldest history, one segment at a time, when it is too old or takes too much room."""
 
+import os
 import shutil
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 from meterd.config.site import HistorySettings
@@ -55,7 +57,7 @@ async def _prune(db: Database, settings: HistorySettings, now_ms: int) -> _Prune
         reason = "the history reached max_size"
         if await _summary_bytes(db) > settings.max_size / 2 and (pruned := await _prune_summaries(db, reason)):
             return pruned
-    elif _is_nearly_full(settings) and reusable < min(_HEADROOM, size / 10):
+    elif spare_bytes(settings.path) < 0 and reusable < min(_HEADROOM, size / 10):
         # Deleting frees no disk, only pages within the file. So the aim is just that it stops growing.
         reason = "the disk is nearly full"
     elif oldest and settings.max_age and await _is_older(db, oldest.first_ms, oldest.last_ms, now_ms, settings.max_age):
@@ -70,9 +72,10 @@ async def _prune(db: Database, settings: HistorySettings, now_ms: int) -> _Prune
     return _Pruned(reason, oldest.last_ms, oldest.size)
 
 
-def _is_nearly_full(settings: HistorySettings) -> bool:
-    disk = shutil.disk_usage(settings.path.parent)
-    return disk.free < min(_DISK_RESERVE, disk.total / 20)
+def spare_bytes(path: Path) -> int:
+    """How much the disk of this file can take before new readings replace the oldest."""
+    disk = shutil.disk_usage(next(folder for folder in path.parents if os.path.exists(folder)))
+    return int(disk.free - min(_DISK_RESERVE, disk.total / 20))
 
 
 async def _is_older(db: Database, first_ms: int, last_ms: int, now_ms: int, max_age: float) -> bool:

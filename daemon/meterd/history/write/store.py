@@ -21,7 +21,7 @@ from meterd.history.format.records import HAS_CODES, Codes, Doubt
 from meterd.history.read.outbox import Position
 from meterd.history.write.clock import ClockState, Note, record_clock
 from meterd.history.write.migration import migrate
-from meterd.model import Event, Reading, Value
+from meterd.model import ENDINGS, Event, Reading, Value
 from meterd.readings.totals.booking import BookedReading, Booking
 
 # The line shares this loop, and a large batch must not keep a request waiting.
@@ -190,7 +190,7 @@ class Store:
             ],
         )
         for event_id, event in enumerate(events, first_id):
-            if event.kind == "alarm_cleared":
+            if event.kind in ENDINGS:
                 await self.db.rows("DELETE FROM raised WHERE meter = ? AND point = ?", (event.meter, event.point))
             elif event.is_alarm:
                 await self.db.rows("REPLACE INTO raised VALUES (?, ?, ?)", (event.meter, event.point, event_id))

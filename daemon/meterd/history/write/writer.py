@@ -18,7 +18,7 @@ from meterd.history.file.database import WalWatch, ask
 from meterd.history.format.records import Doubt
 from meterd.history.read.outbox import Cursors
 from meterd.history.write.buffer import Buffer, SavedState
-from meterd.history.write.clock import Clock, shift_one_segment
+from meterd.history.write.clock import Clock, is_said_to_be_synced, shift_one_segment
 from meterd.history.write.recovery import STORAGE_ERRORS, Recovery
 from meterd.history.write.retention import Retention
 from meterd.history.write.store import Store, WriteBatch
@@ -40,6 +40,7 @@ class History:
         self._retention = Retention(note)
         self.wal = WalWatch(note)
         self.times_are_settled = False
+        self.committed_at: float | None = None
         self.on_commit: Callable[[], None] = lambda: None
         self._stopping = False
         self._wake = asyncio.Event()
@@ -53,6 +54,10 @@ class History:
     @property
     def awaits_clock(self) -> bool:
         return self._clock.expects_sync
+
+    @property
+    def has_true_time(self) -> bool:
+        return self._clock.state.synced or is_said_to_be_synced()
 
     def add_reading(self, reading: Reading) -> None:
         self.buffer.add_reading(reading, self._clock.state)
@@ -132,7 +137,7 @@ class History:
             return False
         if any(drops := self.buffer.take_drops()):
             self._note("dropped", f"{drops[0]} readings and {drops[1]} events were dropped while the buffer was full")
-        self.times_are_settled = not expects_sync
+        self.times_are_settled, self.committed_at = not expects_sync, time.monotonic()
         self.on_commit()
         return True
 

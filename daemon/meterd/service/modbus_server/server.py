@@ -118,7 +118,7 @@ class ModbusServer:
 
 
 def cure_for_listening(key: str, endpoint: Endpoint, error: Exception) -> str:
-    cure = f"change {key} and reload"
+    cure = f"it is tried again. If it never comes free, change {key} and reload"
     if isinstance(error, PermissionError):
         cure = (
             "the service's sandbox allows no port below 1024. Choose a higher one, or add CapabilityBoundingSet= "
@@ -138,11 +138,11 @@ class Serving:
         self._site, self._note = site, note
         self._relay = Relay(site, drivers, on_write)
         self._server: ModbusServer | None = None
-        self._fault: str | None = None
+        self.fault: str | None = None
 
     async def follow_config(self) -> None:
         """Clients stay connected through a reload, unless the address changes or they are no longer allowed."""
-        settings, self._fault = self._site().modbus_server, None
+        settings, earlier_fault, self.fault = self._site().modbus_server, self.fault, None
         if self._server and settings and settings.listen == self._server.settings.listen:
             self._server.settings = settings
             self._server.drop_the_unwelcome()
@@ -153,9 +153,12 @@ class Serving:
             try:
                 await server.start()
                 self._server = server
+                if earlier_fault:
+                    self._note("server_up", f"the Modbus server listens on {settings.listen}")
             except OSError as error:  # readings matter more
-                self._fault = cure_for_listening("modbus_server.listen", settings.listen, error)
-                self._note("server_failed", self._fault)
+                self.fault = cure_for_listening("modbus_server.listen", settings.listen, error)
+                if self.fault != earlier_fault:
+                    self._note("server_failed", self.fault)
 
     async def stop(self) -> None:
         server, self._server = self._server, None
@@ -166,4 +169,4 @@ class Serving:
         if (settings := self._site().modbus_server) is None:
             return None
         clients = self._server.clients if self._server else 0
-        return {"listen": str(settings.listen), "fault": self._fault, "clients": clients, **self._relay.counts}
+        return {"listen": str(settings.listen), "fault": self.fault, "clients": clients, **self._relay.counts}

@@ -14,15 +14,25 @@ from typing import Annotated, NamedTuple
 from pydantic import Field, PlainValidator, SecretStr, ValidationInfo, create_model, field_validator
 
 from meterd.inputs.fields import Line, OneOrMore, keyword, whole
-from meterd.sinks.alarms.message import Notice, NoticeOptions, NoticeSink, is_plain_header
-from meterd.sinks.base import Refused, RetryLater
+from meterd.sinks.alarms.message import Missed, Notice, NoticeOptions, NoticeSink, is_plain_header
+from meterd.sinks.base import Refused, RetryLater, slow_retry
 from meterd.sinks.tls import client_context
 
 _TIMEOUT = 20.0
 _PORTS = {"starttls": 587, "implicit": 465, "none": 25}
 _TLS_ALIASES = {"true": "auto", "false": "none", "ssl": "implicit"}
 _ADDRESS = r"[A-Za-z0-9.!#$%&'*+/=?^_`{|}~-]+@[A-Za-z0-9.-]+"
-_LOGGED_IN = 235
+_LOGGED_IN, _GO_ON, _PASSING_FAILURE, _LASTING_FAILURE = 235, 334, 400, 500
+_WAIT_AFTER_PASSING, _WAIT_AFTER_LASTING = 15.0, 60.0
+_LOGIN_LATER = "the server takes no logins just now, often after too many tries. The password may be right, so wait"
+_LOGIN_CURES = {
+    "5.7.9": "the server wants an app password, as Gmail does, and not the account's own. Make one in the account",
+    "5.7.139": (
+        'Microsoft has turned password logins off for this account. Use a sink with type = "apprise", which can log '
+        "in to Microsoft 365, or another mail server"
+    ),
+    "4.7.0": _LOGIN_LATER,
+}
 
 
 class Mailbox(NamedTuple):
@@ -75,6 +85,10 @@ class _EmailKeys(NoticeOptions):
         return to
 
     @property
+    def recipients(self) -> list[str]:
+        return list(dict.fromkeys(mailbox.address for mailbox in self.to))
+
+    @property
     def sender(self) -> Mailbox:
         sender: Mailbox = getattr(self, "from")
         return sender
@@ -95,21 +109,23 @@ class EmailSink(NoticeSink):
     Options = EmailOptions
     options: _EmailKeys
 
-    async def notify(self, notice: Notice) -> None:
-        sender, recipients = self.options.sender, self.options.to
+    async def notify(self, notice: Notice) -> Missed:
+        sender = self.options.sender
         message = MIMEText(notice.text)
         message["Subject"] = notice.title if is_plain_header(notice.title) else Header(notice.title, "utf-8").encode()
         message["From"] = formataddr(sender)
-        message["To"] = ", ".join(map(formataddr, recipients))
+        message["To"] = ", ".join(map(formataddr, self.options.to))
         message["Date"] = formatdate(localtime=True)
         message["Message-ID"] = make_msgid(domain=sender.address.partition("@")[2])
         message["Auto-Submitted"] = "auto-generated"  # so that nobody's out-of-office reply answers it
         with self._connection() as smtp:
-            refused = smtp.send_message(message, sender.address, [mailbox.address for mailbox in recipients])
-        if refused:
-            refusal = Refused(f"{_refusals(refused)}; the other recipients were sent it")
-            refusal.rest_was_stored = True
-            raise refusal
+            try:
+                refused = smtp.send_message(message, sender.address, notice.recipients)
+            except smtplib.SMTPRecipientsRefused as error:
+                if len(notice.recipients) == len(self.options.recipients):
+                    raise
+                refused = error.recipients
+        return {address: _missed(address, *reply) for address, reply in refused.items()}
 
     async def check_receiver(self) -> str:
         with self._connection():
@@ -141,17 +157,54 @@ class EmailSink(NoticeSink):
                 with contextlib.suppress(OSError):  # the mail has been taken, and must not be sent again
                     smtp.quit()
         except OSError as error:  # smtplib's errors are among these
-            raise RetryLater(f"{host}:{port}: {_explain(error)}") from None
+            raise _retry(f"{host}:{port}: {_explain(error)}", _code_of(error)) from None
 
 
 def _log_in(smtp: smtplib.SMTP, username: str, password: str) -> None:
-    if (username + password).isascii():
-        smtp.login(username, password)
-        return
-    # smtplib encodes only ASCII, though the PLAIN mechanism takes UTF-8.
-    code, answer = smtp.docmd("AUTH", "PLAIN " + base64.b64encode(f"\0{username}\0{password}".encode()).decode())
+    """With one mechanism only. smtplib would try each in turn, and servers count every failure towards a ban."""
+    offered = smtp.esmtp_features.get("auth", "").upper().split()
+    if "PLAIN" in offered:
+        code, answer = smtp.docmd("AUTH", "PLAIN " + _encoded(f"\0{username}\0{password}"))
+    elif "LOGIN" in offered:
+        code, answer = smtp.docmd("AUTH", "LOGIN")
+        for secret in (username, password):
+            code, answer = smtp.docmd(_encoded(secret)) if code == _GO_ON else (code, answer)
+    else:
+        code, answer = smtp.login(username, password)
     if code != _LOGGED_IN:
         raise smtplib.SMTPAuthenticationError(code, answer)
+
+
+def _encoded(text: str) -> str:
+    return base64.b64encode(text.encode()).decode()
+
+
+def _code_of(error: OSError) -> int:
+    """The reply code that decides how soon to try again, or 0 if the server gave none."""
+    if isinstance(error, smtplib.SMTPAuthenticationError):
+        return _LASTING_FAILURE  # whatever its code, it counts towards a ban
+    if isinstance(error, smtplib.SMTPRecipientsRefused):
+        return min(code for code, _ in error.recipients.values())
+    return error.smtp_code if isinstance(error, smtplib.SMTPResponseException) else 0
+
+
+def _retry(message: str, code: int) -> RetryLater:
+    """A server that cannot be reached cannot be annoyed either, so only its refusals slow the tries down."""
+    if code < _PASSING_FAILURE:
+        return RetryLater(message)
+    return slow_retry(message, _WAIT_AFTER_PASSING if code < _LASTING_FAILURE else _WAIT_AFTER_LASTING)
+
+
+def _missed(address: str, code: int, text: bytes) -> Refused | RetryLater:
+    message = _refusals({address: (code, text)})
+    return _retry(f"{message}; it is tried again", code) if code < _LASTING_FAILURE else Refused(message)
+
+
+def _why_no_login(code: int, answer: bytes | str) -> str:
+    """Without the server's words, which may quote what was sent."""
+    status = "".join(re.findall(r"^\d+ (\d\.\d{1,3}\.\d{1,3})\b", _reply(code, answer)))
+    cure = _LOGIN_CURES.get(status) or (_LOGIN_LATER if code < _LASTING_FAILURE else "check username and password")
+    return f"the login was refused with code {f'{code} {status}' if status in _LOGIN_CURES else code}; {cure}"
 
 
 def _reply(code: int, text: bytes | str) -> str:
@@ -167,8 +220,8 @@ def _explain(error: OSError) -> str:
     match error:
         case ssl.SSLCertVerificationError():
             return f"its certificate is not trusted ({error.verify_message}); check host and the clock, or set ca_file"
-        case smtplib.SMTPAuthenticationError():  # without the server's words, which may quote what was sent
-            return f"the login was refused with code {error.smtp_code}; check username and password"
+        case smtplib.SMTPAuthenticationError():
+            return _why_no_login(error.smtp_code, error.smtp_error)
         case smtplib.SMTPRecipientsRefused():
             return f"{_refusals(error.recipients)}; check `to`, and whether the server needs a login"
         case smtplib.SMTPResponseException():

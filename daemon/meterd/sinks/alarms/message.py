@@ -1,24 +1,20 @@
 """What sinks that tell a person have in common: their options, and the words of a message."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import Enum
 from typing import Annotated, NamedTuple
+from urllib.parse import urlencode
 
-from pydantic import BeforeValidator
+from pydantic import AfterValidator
 
 from meterd.inputs.calendar import Calendar
-from meterd.inputs.durations import parse_duration
-from meterd.inputs.fields import Interval
-from meterd.model import Event
-from meterd.sinks.base import Sink, SinkContext, SinkOptions
+from meterd.inputs.fields import Delay, Interval
+from meterd.model import AlarmKey, Event, SiteState
+from meterd.sinks.base import Refused, RetryLater, Sink, SinkContext, SinkOptions
 
 _MOST_BYTES = 4000  # ntfy turns a message of over 4096 into an attachment
 _MOST_BYTES_IN_A_LINE = 900  # SMTP allows 998
 _MOST_BYTES_IN_A_TITLE = 200
-
-
-Key = tuple[str, str]  # meter and point
 
 
 class Status(Enum):
@@ -27,6 +23,7 @@ class Status(Enum):
     RAISED = "ALARM"
     FLAPPING = "ALARM comes and goes"
     STANDING = "ALARM still stands"
+    NOTE = "NOTE"
     CLEARED = "cleared"
 
 
@@ -39,7 +36,7 @@ class Item(NamedTuple):
     times_raised: int = 0
 
 
-def key_of(event: Event) -> Key:
+def key_of(event: Event) -> AlarmKey:
     return event.meter, event.point
 
 
@@ -47,17 +44,20 @@ def is_raising(event: Event) -> bool:
     return event.kind != "alarm_cleared"
 
 
-def _reminder_interval(given: object) -> float:
-    if given is False or str(given).strip().lower() == "never":
-        return math.inf
-    if (seconds := parse_duration(given)) < 1:
+def _not_too_often(seconds: float) -> float:
+    if seconds < 1:
         raise ValueError('must be "1s" or more; write "never" for no reminders')
     return seconds
 
 
 class NoticeOptions(SinkOptions):
-    remind_every: Annotated[float, BeforeValidator(_reminder_interval)] = 6 * 3600.0
+    remind_every: Annotated[Delay, AfterValidator(_not_too_often)] = 6 * 3600.0
     settle_time: Interval = 1800.0
+
+    @property
+    def recipients(self) -> Sequence[str]:
+        """Names for those who can be reached or missed apart from each other."""
+        return [""]
 
 
 class Notice(NamedTuple):
@@ -66,10 +66,20 @@ class Notice(NamedTuple):
     title: str
     text: str
     items: Sequence[Item]
+    link: str | None = None  # to the page, for the first item
+    recipients: Sequence[str] = ()
 
     @property
     def is_all_clear(self) -> bool:
         return all(item.status is Status.CLEARED for item in self.items)
+
+    @property
+    def is_urgent(self) -> bool:
+        return any(item.status not in (Status.CLEARED, Status.NOTE) for item in self.items)
+
+
+# Why each recipient did not get a message that others did: RetryLater, or Refused if that is final.
+Missed = Mapping[str, Refused | RetryLater]
 
 
 class NoticeSink(Sink):
@@ -78,42 +88,58 @@ class NoticeSink(Sink):
     alarms_only = True
     keeps_time = True
 
-    async def notify(self, notice: Notice) -> None:
+    async def notify(self, notice: Notice) -> Missed:
+        """It raises if the sink as a whole fails."""
         raise NotImplementedError
 
     async def send_events(self, events: Sequence[Event]) -> None:
         """Without any pacing, as for a test alarm."""
         for event in events:
-            status = Status.RAISED if is_raising(event) else Status.CLEARED
-            await self.notify(compose([Item(status, event)], self.context))
+            item = Item(Status.RAISED if is_raising(event) else Status.CLEARED, event)
+            notice = compose([item], self.context, SiteState())._replace(recipients=self.options.recipients)
+            if missed := await self.notify(notice):
+                raise Refused(f"{'; '.join(map(str, missed.values()))}; the other recipients were sent it")
 
 
-def compose(items: Sequence[Item], context: SinkContext) -> Notice:
+def link_to(event: Event, context: SinkContext) -> str | None:
+    """The chart of the alarm's point, or else the page."""
+    if context.page_url is None:
+        return None
+    chart = urlencode({"meter": event.meter, "point": event.point}) if event.meter and event.point else ""
+    return f"{context.page_url}/" + (chart and f"#{chart}")
+
+
+def compose(items: Sequence[Item], context: SinkContext, state: SiteState) -> Notice:
     """A message of as many of the items as fit."""
     calendar = Calendar.named(context.timezone)
     lines: dict[Item, str] = {}
     room = _MOST_BYTES
     for item in items:
-        line = _one_line(_describe(item, calendar), _MOST_BYTES_IN_A_LINE) + "\n"
+        sentences = _describe(item, state.display_name(*key_of(item.last)), calendar)
+        line = _one_line(sentences, _MOST_BYTES_IN_A_LINE) + "\n"
+        if link := link_to(item.last, context):
+            line += _one_line(link, _MOST_BYTES_IN_A_LINE) + "\n"
         room -= len(line.encode())
         if room < 0:
             break
         lines[item] = line
     shown = sorted(lines, key=lambda item: list(Status).index(item.status))
-    more = f", and {len(shown) - 1} more" if len(shown) > 1 else ""
-    title = _one_line(f"{context.gateway}: {_headline(shown[0])}{more}", _MOST_BYTES_IN_A_TITLE)
-    return Notice(title, "".join(lines[item] for item in shown), shown)
+    first, more = shown[0], f", and {len(shown) - 1} more" if len(shown) > 1 else ""
+    headline = f"{context.gateway}: {state.display_name(*key_of(first.last))} {first.status.value}{more}"
+    return Notice(
+        _one_line(headline, _MOST_BYTES_IN_A_TITLE),
+        "".join(lines[item] for item in shown),
+        shown,
+        link_to(first.last, context),
+    )
 
 
-def _headline(item: Item) -> str:
-    return f"{'.'.join(filter(None, key_of(item.last)))} {item.status.value}"
-
-
-def _describe(item: Item, calendar: Calendar) -> str:
+def _describe(item: Item, name: str, calendar: Calendar) -> str:
     def dated(event: Event) -> str:
         return f"{event.detail} ({calendar.local(event.ts_ms):%Y-%m-%d %H:%M:%S %Z})"
 
-    sentences = [f"{_headline(item)}: {dated(item.last)}."]
+    heading = item.status.value if name in item.last.detail else f"{name} {item.status.value}"
+    sentences = [f"{heading}: {dated(item.last)}."]
     if item.raised and item.times_raised and not is_raising(item.last):
         sentences.append(f"Before that: {dated(item.raised)}.")
     if item.times_raised > 1:

@@ -7,6 +7,7 @@ So however many changes an outage hides, each alarm takes one line afterwards. W
 - An alarm is flapping from when it returns within `settle_time` of clearing, until it has not changed for that long.
 - A story stays `untold` until a message with its last state has been taken.
 - An alarm that stands or flaps is told again every `remind_every`.
+- Each recipient has a pacer of their own, so one whose mailbox is full holds up no other and misses nothing.
 - After a burst of messages, further ones are spaced out, and each carries all that is due.
 
 What is held back needs no file of its own. Alarms are read ahead of the cursor, which stays at the last raising of
@@ -20,10 +21,10 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from meterd.history.read.outbox import Batch
-from meterd.model import Event, SiteState
-from meterd.sinks.alarms.message import Item, Key, NoticeOptions, NoticeSink, Status, compose, is_raising, key_of
-from meterd.sinks.base import Refused
-from meterd.sinks.retry import CALL_TIMEOUT
+from meterd.model import NOTICE, AlarmKey, Event, SiteState
+from meterd.sinks.alarms.message import Item, Notice, NoticeOptions, NoticeSink, Status, compose, is_raising, key_of
+from meterd.sinks.base import RetryLater
+from meterd.sinks.retry import CALL_TIMEOUT, Backoff
 
 _BURST, _SPACING = 5, 60.0
 
@@ -43,12 +44,12 @@ class Story:
 class Pacer:
     def __init__(self, remind_every: float, settle_time: float) -> None:
         self._remind_every, self._settle_time = remind_every, settle_time
-        self._stories: dict[Key, Story] = {}
-        self._standing: set[Key] = set()
+        self._stories: dict[AlarmKey, Story] = {}
+        self._standing: set[AlarmKey] = set()
         self._burst_restored_at = -math.inf
 
     @property
-    def untold(self) -> list[Key]:
+    def untold(self) -> list[AlarmKey]:
         return [key for key, story in self._stories.items() if story.untold]
 
     def hear(self, event: Event, at: float) -> None:
@@ -102,6 +103,8 @@ class Pacer:
 
 
 def _status(story: Story, now: float) -> Status:
+    if story.last.kind == NOTICE:
+        return Status.NOTE
     if now < story.flaps_until:
         return Status.FLAPPING
     if not is_raising(story.last):
@@ -109,19 +112,40 @@ def _status(story: Story, now: float) -> Status:
     return Status.RAISED if story.untold else Status.STANDING
 
 
+@dataclass(slots=True)
+class _Recipient:
+    pacer: Pacer
+    backoff: Backoff = field(default_factory=Backoff)
+    retry_at: float = -math.inf
+    trouble: str | None = None
+
+
 class Notifier:
     """It outlives the sink's failures, after each of which the sink is made anew."""
 
     def __init__(self, options: NoticeOptions, give_up: Callable[[str, str], None]) -> None:
-        self._pacer, self._give_up = Pacer(options.remind_every, options.settle_time), give_up
+        self._give_up = give_up
+        self._recipients = {
+            name: _Recipient(Pacer(options.remind_every, options.settle_time)) for name in options.recipients
+        }
         self.read_to = 0  # the number of the next event to read
-        self._replay_from: dict[Key, int] = {}
+        self._replay_from: dict[AlarmKey, int] = {}
         self._heard_ahead: dict[Event, Event] = {}  # alarms that are not stored yet, each with its timeless form
 
     @property
     def told_to(self) -> int:
         """How far the cursor may move."""
-        return min((self._replay_from.get(key, self.read_to) for key in self._pacer.untold), default=self.read_to)
+        untold = (key for recipient in self._recipients.values() for key in recipient.pacer.untold)
+        return min((self._replay_from.get(key, self.read_to) for key in untold), default=self.read_to)
+
+    @property
+    def trouble(self) -> str | None:
+        """Why a recipient has yet to get what others have."""
+        return next((recipient.trouble for recipient in self._recipients.values() if recipient.trouble), None)
+
+    def retry_now(self) -> None:
+        for recipient in self._recipients.values():
+            recipient.backoff, recipient.retry_at = Backoff(), -math.inf
 
     def start_at(self, number: int) -> None:
         """The history has been opened, or replaced by another file."""
@@ -139,31 +163,43 @@ class Notifier:
             if twin := next((heard for heard, form in self._heard_ahead.items() if form == timeless), None):
                 del self._heard_ahead[twin]
             else:
-                self._pacer.hear(event, _moment_of(event))
+                self._hear(event)
         self.read_to = min(batch.end, end)
 
     def hear_unsaved(self, event: Event) -> None:
         """One that the history has not been able to take. It is announced again and again until it has."""
         if event not in self._heard_ahead:
             self._heard_ahead[event] = _timeless(event)
-            self._pacer.hear(event, _moment_of(event))
+            self._hear(event)
 
-    async def tell(self, sink: NoticeSink, state: SiteState) -> None:
-        """Sends the message that is due, if any. One that is refused is tried again, and never given up."""
-        alarms = [meter.alarm for meter in state.meters] + [p.alarm for meter in state.meters for p in meter.points]
-        standing = {alarm: _moment_of(alarm) for alarm in alarms if alarm}
-        now = time.monotonic()
-        self._pacer.set_standing(standing, now)
-        if not (items := self._pacer.due(now)):
+    def _hear(self, event: Event) -> None:
+        moment = _moment_of(event)
+        for recipient in self._recipients.values():
+            recipient.pacer.hear(event, moment)
+
+    async def tell(self, sink: NoticeSink, state: SiteState) -> bool:
+        """Sends the messages that are due, and says whether there were any. One that fails is tried again."""
+        standing, now = {alarm: _moment_of(alarm) for alarm in state.alarms}, time.monotonic()
+        alike: dict[tuple[Item, ...], list[str]] = {}
+        for name, recipient in self._recipients.items():
+            recipient.pacer.set_standing(standing, now)
+            if now >= recipient.retry_at and (items := recipient.pacer.due(now)):
+                alike.setdefault(tuple(items), []).append(name)
+        for due, names in alike.items():
+            notice = compose(due, sink.context, state)._replace(recipients=names)
+            missed = await asyncio.wait_for(sink.notify(notice), CALL_TIMEOUT)
+            for name in names:
+                self._sent(self._recipients[name], notice, missed.get(name), now)
+        return bool(alike)
+
+    def _sent(self, recipient: _Recipient, notice: Notice, failure: Exception | None, now: float) -> None:
+        if isinstance(failure, RetryLater):
+            recipient.trouble, recipient.retry_at = str(failure), now + recipient.backoff.wait_after(failure)
             return
-        notice = compose(items, sink.context)
-        try:
-            await asyncio.wait_for(sink.notify(notice), CALL_TIMEOUT)
-        except Refused as refusal:
-            if not refusal.rest_was_stored:
-                raise
-            self._give_up(f'"{notice.title}" in part', str(refusal))  # to repeat it would flood those who have it
-        self._pacer.told(notice.items, now)
+        if failure:
+            self._give_up(f'"{notice.title}" in part', str(failure))
+        recipient.trouble, recipient.backoff = None, Backoff()
+        recipient.pacer.told(notice.items, now)
 
 
 def _timeless(event: Event) -> Event:

@@ -6,7 +6,7 @@ import re
 from pydantic import SecretStr, field_validator
 from yarl import URL
 
-from meterd.sinks.alarms.message import Notice, NoticeOptions, NoticeSink, is_plain_header
+from meterd.sinks.alarms.message import Missed, Notice, NoticeOptions, NoticeSink, is_plain_header
 from meterd.sinks.http import HookOptions, HttpSink
 
 
@@ -24,13 +24,17 @@ class NtfyOptions(HookOptions, NoticeOptions):
 
 class NtfySink(HttpSink, NoticeSink):
     Options = NtfyOptions
+    _bans_wrong_logins = True
 
-    async def notify(self, notice: Notice) -> None:
+    async def notify(self, notice: Notice) -> Missed:
         title = notice.title
         headers = {
             "Title": title if is_plain_header(title) else f"=?UTF-8?B?{base64.b64encode(title.encode()).decode()}?=",
-            "Priority": "default" if notice.is_all_clear else "high",
+            "Priority": "high" if notice.is_urgent else "default",
             "Tags": "white_check_mark" if notice.is_all_clear else "warning",
             "Content-Type": "text/plain; charset=utf-8",
         }
+        if notice.link and notice.link.isascii():
+            headers["Click"] = notice.link
         await self._post(self._url, notice.text.encode(), headers)
+        return {}

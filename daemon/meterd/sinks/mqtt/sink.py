@@ -11,26 +11,30 @@ import asyncio
 import contextlib
 import json
 import re
+import time
 from collections.abc import Iterable, Sequence
+from enum import Enum, auto
 from typing import Annotated, Any
 
 import aiomqtt
+from paho.mqtt.reasoncodes import ReasonCode
 from pydantic import AfterValidator, Field, SecretStr
 
 from meterd.history.read.export import event_json, reading_json
 from meterd.inputs.fields import Line, whole
 from meterd.model import Event, Reading, SiteState
-from meterd.sinks.base import Sink, SinkContext, SinkOptions
-from meterd.sinks.mqtt.broker import Login, ask_limits
+from meterd.sinks.base import Denied, Sink, SinkContext, SinkOptions
+from meterd.sinks.mqtt.broker import Login, LoginRefused, ask_limits
 from meterd.sinks.mqtt.homeassistant import slug
 from meterd.sinks.mqtt.topics import Topics
-from meterd.sinks.tls import client_context
+from meterd.sinks.tls import add_certificate, client_context
 
 _MOST_REMOVED = 150
 _IF_IT_RECURS = (
     "If the broker is running and this keeps happening, it may need `retain = false` or a lower `max_in_flight`"
 )
 _TIME_TO_RECONFIGURE = 1.0
+_RESEND_AFTER_DENIAL = 60.0
 
 
 def _topic_prefix(text: str) -> str:
@@ -50,6 +54,7 @@ class MqttOptions(SinkOptions):
     port: Annotated[int, whole(1, 65535)] | None = None
     username: Line | None = None
     password: SecretStr | None = None
+    client_id: Line | None = None
     tls: bool = False
     ca_file: Line | None = None
     cert_file: Line | None = None
@@ -61,6 +66,28 @@ class MqttOptions(SinkOptions):
     discovery_prefix: Annotated[Line, AfterValidator(_topic_prefix)] = "homeassistant"
 
 
+class _Part(Enum):
+    DISCOVERY = auto()
+    STATE = auto()
+
+
+class _Denial(Exception):
+    def __init__(self, reason: str, is_of_discovery: bool) -> None:
+        super().__init__(reason)
+        self.is_of_discovery = is_of_discovery
+
+
+class _Client(aiomqtt.Client):
+    """aiomqtt drops the reason in a broker's acknowledgement, so a message that was denied would pass for taken."""
+
+    denial: str | None = None
+
+    def _on_publish(self, client: Any, userdata: Any, mid: int, reason_code: ReasonCode, properties: Any) -> None:
+        if reason_code.is_failure:
+            self.denial = str(reason_code)
+        super()._on_publish(client, userdata, mid, reason_code, properties)
+
+
 class MqttSink(Sink):
     Options = MqttOptions
     options: MqttOptions
@@ -70,25 +97,31 @@ class MqttSink(Sink):
     def __init__(self, options: MqttOptions, context: SinkContext) -> None:
         super().__init__(options, context)
         self._topics = Topics(options.topic, context.gateway, options.discovery_prefix if options.discovery else None)
-        self._identifier = f"{self._topics.node}-{slug(context.name)}"
+        self._identifier = options.client_id or f"{self._topics.node}-{slug(context.name)}"
         self._exit = contextlib.AsyncExitStack()
         self._told: dict[str, str] = {}  # on this connection
         self._on_broker: dict[str, str] = {}  # what it retains for our meters, also from before
         # The configs of entities that were removed, until Home Assistant is sure to have heard of that.
         self._removed: dict[str, str] = {}
         self._home_assistant_started = self._has_looked = False
+        self._denials: dict[_Part, tuple[float, Denied]] = {}  # with when to try that part again
 
     def _login(self) -> Login:
         options, folder, tls = self.options, self.context.folder, None
         if options.tls or options.ca_file or options.cert_file:
             tls = client_context(folder, options.ca_file)
             if options.cert_file:
-                tls.load_cert_chain(folder / options.cert_file, folder / (options.key_file or options.cert_file))
+                add_certificate(tls, folder / options.cert_file, folder / (options.key_file or options.cert_file))
         password = options.password.get_secret_value() if options.password else None
         return Login(options.host, options.port or (8883 if tls else 1883), options.username, password, tls)
 
     async def check_receiver(self) -> str:
-        ask_limits(self._login(), f"{self._identifier}-doctor")  # under its own name, it would push the daemon out
+        try:
+            ask_limits(self._login(), f"{self._identifier}-doctor")  # under its own name, it would push the daemon out
+        except LoginRefused:
+            if not self.options.client_id:
+                raise
+            ask_limits(self._login(), self._identifier)
         return f"the broker at {self.options.host} takes connections, and did not refuse the login"
 
     async def open(self) -> None:
@@ -96,13 +129,16 @@ class MqttSink(Sink):
         limits = ask_limits(login, self._identifier)
         self._retain = options.retain and limits.can_retain
         self._in_flight, self._qos = options.max_in_flight or min(limits.in_flight, self.batch_size), limits.qos
-        self._client = aiomqtt.Client(
+        if limits.speaks_version_5:  # such a broker hangs up on a client that exceeds what it announced
+            self._in_flight = min(self._in_flight, limits.in_flight)
+        self._client = _Client(
             login.host,
             login.port,
             username=login.username,
             password=login.password,
             identifier=self._identifier,
             will=aiomqtt.Will(topics.of("status"), "offline", qos=self._qos, retain=self._retain),
+            protocol=aiomqtt.ProtocolVersion.V5 if limits.speaks_version_5 else aiomqtt.ProtocolVersion.V311,
             tls_context=login.tls,
             timeout=30,
             keepalive=30,
@@ -142,6 +178,8 @@ class MqttSink(Sink):
                 # aiomqtt would wait out its timeout for acknowledgements that can no longer come.
                 either: list[asyncio.Future[Any]] = [acknowledged, self._listening]
                 await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
+                if self._client.denial:
+                    raise _Denial(self._client.denial, any(self._topics.is_config(topic) for topic, _ in part))
                 if self._listening.done():
                     raise ConnectionError(f"lost the connection to {self.options.host}. {_IF_IT_RECURS}")
                 acknowledged.result()
@@ -151,22 +189,59 @@ class MqttSink(Sink):
                 acknowledged.cancel()
                 await asyncio.gather(acknowledged, return_exceptions=True)
 
+    async def _publish_rows(self, messages: Iterable[tuple[str, str]]) -> None:
+        try:
+            await self._publish(messages)
+        except _Denial as denial:
+            raise await self._get_over(denial) from None
+
+    async def _get_over(self, denial: _Denial) -> Denied:
+        """Connects again, since mosquitto 2.0 hangs up after a denial, and the other topics must go on."""
+        assert self._listening
+        self._listening.cancel()
+        with contextlib.suppress(aiomqtt.MqttError):
+            await self._exit.aclose()
+        self._told, self._has_looked = {}, False
+        await self.open()
+        cure = f"let this login publish to {self._topics.of()}/# in the broker's access rules"
+        if denial.is_of_discovery:
+            cure = f"let this login publish to {self.options.discovery_prefix}/#, or set `discovery = false`"
+        return Denied(f"the broker at {self.options.host} denies messages ({denial}); {cure}")
+
     async def send(self, readings: Sequence[Reading]) -> None:
-        await self._publish(
+        await self._publish_rows(
             (self._topics.of("history", r.meter, r.point), json.dumps(reading_json(r))) for r in readings
         )
 
     async def send_events(self, events: Sequence[Event]) -> None:
-        await self._publish(
+        await self._publish_rows(
             (self._topics.of("alarms" if event.is_alarm else "events"), json.dumps(event_json(event)))
             for event in events
         )
 
     async def show(self, state: SiteState) -> None:
+        """A part that the broker denies is left out for a while."""
+        now = time.monotonic()
+        self._denials = {part: denied for part, denied in self._denials.items() if now < denied[0]}
+        while _Part.STATE not in self._denials:
+            try:
+                await self._show(state)
+                break
+            except _Denial as denial:
+                part = _Part.DISCOVERY if denial.is_of_discovery and not self._denials else _Part.STATE
+                self._denials[part] = (now + _RESEND_AFTER_DENIAL, await self._get_over(denial))
+        for _, denied in self._denials.values():
+            raise denied.with_traceback(None)
+
+    async def _show(self, state: SiteState) -> None:
         wanted = {topic: payload for meter in state.meters for topic, payload in self._topics.messages(meter)}
+        wanted |= self._topics.health(state)
         # Last, so that values left on the broker from before are replaced before anyone trusts them.
         wanted[self._topics.of("status")] = "online"
-        if self._home_assistant_started:
+        may_discover = _Part.DISCOVERY not in self._denials
+        if not may_discover:
+            wanted = {topic: "" if self._topics.is_config(topic) else text for topic, text in wanted.items()}
+        if self._home_assistant_started and may_discover:
             self._home_assistant_started, self._told = False, {}
             await self._remove_again(wanted)
         changed = {topic: text for topic, text in wanted.items() if text and self._told.get(topic) != text}
@@ -175,7 +250,8 @@ class MqttSink(Sink):
         emptied = await self._reconfigure(configs, wanted)
         await self._publish((emptied | changed).items(), retain=True)
         self._on_broker |= changed
-        await self._remove({topic: text for topic, text in self._on_broker.items() if topic not in wanted})
+        if may_discover:
+            await self._remove({topic: text for topic, text in self._on_broker.items() if topic not in wanted})
         if not self._has_looked and self._filters:  # or it would send all our messages back
             await self._client.unsubscribe(self._filters)
         self._has_looked = True

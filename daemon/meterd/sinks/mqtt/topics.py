@@ -6,8 +6,11 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import meterd
-from meterd.model import MeterState, PointState
+from meterd.history.read.export import problem_json
+from meterd.model import MeterState, PointState, SiteState
 from meterd.sinks.mqtt.homeassistant import sensor_fields, slug
+
+_ORIGIN = {"name": "meterd", "sw_version": meterd.__version__}
 
 
 def _level(name: str) -> str:
@@ -48,6 +51,26 @@ class Topics(NamedTuple):
     def is_config(self, topic: str) -> bool:
         return topic.endswith("/config") and not topic.startswith(f"{self.of()}/state/") and f"/{self.node}/" in topic
 
+    def health(self, state: SiteState) -> dict[str, str]:
+        topic = self.of("health")
+        messages = {
+            topic: json.dumps({"healthy": state.is_healthy, "problems": list(map(problem_json, state.problems))})
+        }
+        if self.discovery_prefix:
+            config = {
+                "name": "Problem",
+                "unique_id": f"{self.node}-health",
+                "state_topic": topic,
+                "value_template": "{{ 'OFF' if value_json.healthy else 'ON' }}",
+                "json_attributes_topic": topic,
+                "device_class": "problem",
+                "availability": [{"topic": self.of("status")}],
+                "device": {"identifiers": [self.node], "name": self.gateway, "model": "meterd gateway"},
+                "origin": _ORIGIN,
+            }
+            messages[f"{self.discovery_prefix}/binary_sensor/{self.node}/health/config"] = json.dumps(config)
+        return messages
+
     def messages(self, meter: MeterState) -> Iterator[tuple[str, str]]:
         """An empty payload leaves the topic as it is."""
         for point in meter.points:
@@ -56,6 +79,8 @@ class Topics(NamedTuple):
             if not self.discovery_prefix:
                 continue
             fields = {"state_topic": topic} | (sensor_fields(last) if last else {})
+            if point.decimals is not None:
+                fields["suggested_display_precision"] = point.decimals
             config_topic, config = self._discovery("sensor", meter, point.name, fields)
             yield config_topic, config if last else ""  # its unit may not be known yet
             if point.codes:
@@ -81,7 +106,8 @@ class Topics(NamedTuple):
         self, platform: str, meter: MeterState, point: str, fields: dict[str, Any], suffix: str = ""
     ) -> tuple[str, str]:
         """`suffix` tells a point's second sensor from its first."""
-        entity, name = f"{slug(meter.name)}-{slug(point)}", point.replace("_", " ").capitalize()
+        label = next((known.label for known in meter.points if known.name == point), "")
+        entity, name = f"{slug(meter.name)}-{slug(point)}", label or point.replace("_", " ").capitalize()
         if suffix:
             entity, name = f"{entity}-{suffix}", f"{name} {suffix}"
         config = {
@@ -91,9 +117,9 @@ class Topics(NamedTuple):
             "availability_mode": "all",
             "device": {
                 "identifiers": [f"{self.node}-{slug(meter.name)}"],
-                "name": meter.name,
+                "name": meter.label or meter.name,
                 "model": meter.model or "Modbus meter",
             },
-            "origin": {"name": "meterd", "sw_version": meterd.__version__},
+            "origin": _ORIGIN,
         }
         return f"{self.discovery_prefix}/{platform}/{self.node}/{entity}/config", json.dumps(config | fields)

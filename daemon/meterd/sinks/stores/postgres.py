@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from typing import Annotated
+from urllib.parse import parse_qs, urlsplit
 
 import asyncpg
 from pydantic import AfterValidator, Field, SecretStr
@@ -55,10 +56,18 @@ class PostgresSink(Sink):
 
     async def _connect(self) -> "asyncpg.Connection[asyncpg.Record]":
         password = self.options.password.get_secret_value() if self.options.password else None
-        # Cached statements would break behind PgBouncer.
-        self._connection = await asyncpg.connect(
-            self.options.url.get_secret_value(), password=password, timeout=15, statement_cache_size=0
-        )
+        try:
+            # Cached statements would break behind PgBouncer.
+            self._connection = await asyncpg.connect(
+                self.options.url.get_secret_value(), password=password, timeout=15, statement_cache_size=0
+            )
+        except asyncpg.PostgresError as error:
+            # The driver hands any option that it does not know to the server, as a setting.
+            options = parse_qs(urlsplit(self.options.url.get_secret_value()).query)
+            for name in options:
+                if re.search(rf"parameter.*\b{re.escape(name)}\b", str(error)):
+                    raise ValueError(f"meterd's driver does not have the option {name}; take it out of `url`") from None
+            raise
         self._table = ".".join('"{}"'.format(part.replace('"', '""')) for part in self.options.table.split(".", 1))
         return self._connection
 

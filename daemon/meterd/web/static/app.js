@@ -5,6 +5,7 @@
 import { get } from "./api.js";
 import { SECOND, offsetText, setOffsets } from "./calendar.js";
 import { byId } from "./dom.js";
+import { setLabels } from "./format.js";
 import * as chartCard from "./history.js";
 import { showDisconnected, showEvents, showLine, showMeters, showStorage, showSummary } from "./panels.js";
 import * as reportCard from "./report.js";
@@ -58,6 +59,7 @@ async function refresh() {
     return showDisconnected(status?.ts_ms);
   }
   setOffsets(site.utc_offsets);
+  setLabels(status.meters);
   const view = presentView(), card = view.isReport ? reportCard : chartCard;
   if (isFirst || (card.wantsRefresh() && (isHistoryDue || chartCard.isEmpty()))) showView();
   else showStatus(view);

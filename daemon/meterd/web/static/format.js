@@ -11,16 +11,29 @@ export function number(value, digits = 6) {
 
 export const unit = (name) => name.replace(/(?<=m|ft)3/, "³");
 export const quantity = (value, unitName, digits) => [number(value, digits), html("span", { class: "unit" }, unit(unitName))];
-export const present = (point) => point.meaning ? [point.meaning] : quantity(point.value, point.unit);
 export const words = (name) => name.replaceAll("_", " ").replace(/\bl([123])\b/g, "L$1");
 
-export const title = ({ meter, point }) => [meter, words(point)].filter(Boolean).join(" · ");
+let labels = new Map();
+const labelOf = (meter, point = "") => labels.get(JSON.stringify([meter, point]));
+
+export function setLabels(meters) {
+  labels = new Map(meters.flatMap((meter) => [[meter.name, "", meter.label], ...meter.points.map((point) => [meter.name, point.name, point.label])])
+    .map(([meter, point, label]) => [JSON.stringify([meter, point]), label]));
+}
+
+export const title = ({ meter, point }) =>
+  [labelOf(meter) ?? meter, point && (labelOf(meter, point) ?? words(point))].filter(Boolean).join(" · ");
 export const fixed = (value, decimals) =>
   value.toLocaleString(undefined, { minimumFractionDigits: decimals, maximumFractionDigits: decimals });
 
+export function present({ meaning, value, unit: unitName, decimals }) {
+  if (meaning) return [meaning];
+  return quantity(typeof value === "number" && decimals !== null ? fixed(value, decimals) : value, unitName);
+}
+
 export function toneOf(eventKind) {
-  if (/^(online|alarm_cleared|port_open|sink_up|storage_recovered)$/.test(eventKind)) return "good";
-  if (/^(alarm_|offline|port_lost|sink_down|storage_|dropped)/.test(eventKind)) return "bad";
+  if (/^(online|alarm_cleared|port_open|sink_up|server_up|notice_over|storage_recovered)$/.test(eventKind)) return "good";
+  if (/^(alarm_(?!notice)|offline|port_lost|sink_down|storage_|dropped)/.test(eventKind)) return "bad";
   return /^(started|stopped|reloaded|write|pruned|amended|renamed|counter_reset|counter_wrap)$/.test(eventKind) ? "" : "warn";
 }
 

@@ -4,7 +4,7 @@ import { age, moment, number, present, title, toneOf, words } from "./format.js"
 import { MOST_POINTS, isSamePoint } from "./view.js";
 
 const STATE_CLASS = { online: "good", offline: "bad", starting: "quiet" };
-const notice = (heading, text) => html("p", { class: "notice" }, html("b", {}, heading), text);
+const notice = (heading, text, tone = "") => html("p", { class: `notice ${tone}` }, html("b", {}, heading), text);
 const split = (...children) => html("div", { class: "split" }, ...children);
 
 function showHealth(text, isGood, notices) {
@@ -22,19 +22,21 @@ export function showDisconnected(lastSeen) {
   showHealth("No connection", false, [notice("No connection", `meterd does not answer.${since}`)]);
 }
 
-export function showSummary({ gateway, version, alarms, problems, doubts }, zoneName, mistake) {
+export function showSummary({ gateway, version, alarms: allAlarms, problems, problem_details: details }, zoneName, mistake) {
   document.body.classList.remove("disconnected");
   document.title = `${gateway} · meterd`;
   byId("gateway").textContent = gateway;
   byId("version").textContent = `meterd ${version} · times are the site's (${zoneName})`;
-  const counts = [[alarms.length, "alarm"], [problems.length, "fault"]].filter(([count]) => count);
+  const alarms = allAlarms.filter((alarm) => !alarm.is_problem);
+  const counts = [[alarms.length, "alarm"], [problems.length, "problem"]].filter(([count]) => count);
   const text = counts.map(([count, name]) => `${count} ${name}${count > 1 ? "s" : ""}`).join(", ");
   showHealth(text || "All well", !text, [
     ...(mistake ? [notice("Address", mistake)] : []),
-    ...alarms.map((alarm) => notice("Alarm", `${title(alarm)}: ${alarm.detail}, since ${moment(alarm.ts_ms, "minute")}`)),
-    ...problems.map((problem) => notice("Fault", problem)),
-    ...doubts.map((doubt) => notice("Doubtful", `${title(doubt)}: ${number(doubt.amount)} ${doubt.unit} on ` +
-      `${moment(doubt.ts_ms, "minute")}. Settle it with "meterd amend".`)),
+    ...alarms.map((alarm) => notice("Alarm", `${alarm.detail} (since ${moment(alarm.ts_ms, "minute")})`)),
+    ...details.map((problem) => {
+      const heading = problem.is_notice ? "Note" : problem.is_silenced ? "Silenced" : "Problem";
+      return notice(heading, `${problem.text} (since ${moment(problem.since_ms, "minute")})`, heading === "Problem" ? "" : "mild");
+    }),
   ]);
 }
 
@@ -42,7 +44,7 @@ let builtFor = "";
 
 // The buttons outlive a refresh, so that they keep the focus and a tap in progress.
 export function showMeters(meters, chosen, actions) {
-  const shape = JSON.stringify(meters.map((meter) => [meter.name, meter.profile, meter.points.map((p) => p.name)]));
+  const shape = JSON.stringify(meters.map((meter) => [meter.name, meter.label, meter.profile, meter.points.map((p) => [p.name, p.label])]));
   if (shape !== builtFor) byId("meters").replaceChildren(...meters.map((meter) => meterCard(meter, actions)));
   builtFor = shape;
   meters.forEach((meter, index) => {
@@ -68,14 +70,14 @@ function showPoint(row, meter, point, chosen) {
 }
 
 function meterCard(meter, { showAlone, toggle }) {
-  const rows = meter.points.map(({ name }) => {
+  const rows = meter.points.map(({ name, label }) => {
     const point = { meter: meter.name, point: name };
     return html("div", { class: "point-row" },
       button({ class: "point" }, () => showAlone(point),
-        html("span", { class: "name" }, words(name)), html("span", { class: "value" }), html("span", { class: "age quiet" })),
+        html("span", { class: "name" }, label ?? words(name)), html("span", { class: "value" }), html("span", { class: "age quiet" })),
       button({ class: "compare", "aria-label": `Compare ${title(point)}` }, ({ target }) => isOff(target) || toggle(point)));
   });
-  const heading = html("h2", {}, meter.name, html("span", { class: "quiet" }, meter.profile));
+  const heading = html("h2", {}, meter.label ?? meter.name, html("span", { class: "quiet" }, meter.profile));
   return html("section", { class: "card meter" }, split(heading, html("span", { class: "state" })), ...rows);
 }
 
