@@ -12,7 +12,7 @@ import contextlib
 import json
 import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import Enum, auto
 from typing import Annotated, Any
 
@@ -131,6 +131,7 @@ class MqttSink(Sink):
         self._in_flight, self._qos = options.max_in_flight or min(limits.in_flight, self.batch_size), limits.qos
         if limits.speaks_version_5:  # such a broker hangs up on a client that exceeds what it announced
             self._in_flight = min(self._in_flight, limits.in_flight)
+        self._kinds_sent: set[str] = set()
         self._client = _Client(
             login.host,
             login.port,
@@ -171,8 +172,7 @@ class MqttSink(Sink):
     async def _publish(self, messages: Iterable[tuple[str, str]], *, retain: bool = False) -> None:
         assert self._listening
         waiting, retain = list(messages), retain and self._retain
-        for start in range(0, max(1, len(waiting)), self._in_flight):
-            part = waiting[start : start + self._in_flight]
+        for part in self._in_parts(waiting):
             acknowledged = asyncio.gather(*(self._client.publish(*message, self._qos, retain) for message in part))
             try:
                 # aiomqtt would wait out its timeout for acknowledgements that can no longer come.
@@ -188,6 +188,21 @@ class MqttSink(Sink):
             finally:
                 acknowledged.cancel()
                 await asyncio.gather(acknowledged, return_exceptions=True)
+
+    def _in_parts(self, messages: list[tuple[str, str]]) -> Iterator[list[tuple[str, str]]]:
+        """The first of each kind goes alone. A broker that hangs up on more would not get its denial through."""
+        part: list[tuple[str, str]] = []
+        for message in messages:
+            is_first = (kind := self._topics.kind_of(message[0])) not in self._kinds_sent
+            if part and (is_first or len(part) == self._in_flight):
+                yield part
+                part = []
+            if is_first:
+                self._kinds_sent.add(kind)
+                yield [message]
+            else:
+                part.append(message)
+        yield part
 
     async def _publish_rows(self, messages: Iterable[tuple[str, str]]) -> None:
         try:

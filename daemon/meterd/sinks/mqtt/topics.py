@@ -48,6 +48,10 @@ class Topics(NamedTuple):
         own = [f"{self.of(kind)}/{rest}" for kind, rest in (("state", "#"), ("status", "+"), ("offline-alarm", "+"))]
         return [*own, f"{self.discovery_prefix}/+/{self.node}/+/config"] if self.discovery_prefix else own
 
+    def kind_of(self, topic: str) -> str:
+        """As "state" or "history"; the discovery prefix for Home Assistant's."""
+        return topic.removeprefix(f"{self.of()}/").partition("/")[0]
+
     def is_config(self, topic: str) -> bool:
         return topic.endswith("/config") and not topic.startswith(f"{self.of()}/state/") and f"/{self.node}/" in topic
 
