@@ -93,6 +93,7 @@ class ProblemKind(StrEnum):
     HISTORY = "history"
     SINK = "sink"
     SERVER = "server"
+    TOTAL = "total"
     # The rest are notices.
     DOUBT = "doubt"
     RELOAD_REJECTED = "reload_rejected"
@@ -147,6 +148,7 @@ class PointState:
     codes: Mapping[int, str] | None = None
     label: str = ""
     decimals: int | None = None
+    may_fall: bool = False  # a difference of totals does
 
     @property
     def meaning(self) -> str | None:

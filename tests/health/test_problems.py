@@ -1,13 +1,16 @@
 """The list of problems and the messages that it leads to, on simulated time."""
 
 import asyncio
+import contextlib
 import socket
+import sqlite3
 
 import pytest
 
 from meterd import RetryLater
 from meterd.web import metrics
 from support.histories import write_locked
+from support.processes import meterd
 from support.sites import bus, meter
 from support.virtual import COPY, DAY, HOUR, MINUTE, PHONE, VirtualSite
 
@@ -240,3 +243,21 @@ def test_a_message_has_the_label_the_rounded_value_what_to_do_and_a_link(start):
     assert notice.title == "farm: Header tank ALARM"
     assert notice.text.startswith("ALARM: Header tank is at 95 %, below 96 %. Start the standby pump (2026-01-01 ")
     assert notice.text.endswith("\nhttp://pumphouse.local:8080/#meter=dam+1&point=level\n")
+
+
+def test_a_total_that_does_not_add_up_is_a_problem_until_it_is_settled(start):
+    given, point = {"p": 1000}, 'point.p = { table = "input", register = 0, type = "uint32", counter = true }'
+    site = start(
+        f"[meter.m]\naddress = 1\ninterval = 60\n{point}\n",
+        given=given,
+    )
+    for given["p"] in range(1000, 1005):
+        site.run(MINUTE)
+    with contextlib.closing(sqlite3.connect(site.stop().db)) as db, db:
+        db.execute("UPDATE recent SET used = 0 WHERE value = 1003")
+    assert not site.start().run(HOUR).status()["healthy"]
+    assert kinds(site) == [("total", "totals")]
+    site.stop()
+    meterd("amend", "--db", site.db, "accept", "m.p", "--reason", "as on the display")
+    assert site.start().run(HOUR).status()["healthy"]
+    assert [status for status, *_ in lines(site)] == ["ALARM", "cleared"]

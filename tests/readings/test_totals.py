@@ -11,6 +11,7 @@ from meterd.inputs.problems import ConfigError
 from support.fake_line import FakeSite
 from support.gateways import Gateway, total
 from support.histories import MIDNIGHT, write_locked
+from support.processes import meterd
 from support.sites import bus, profiled, site_of
 
 UINT16, UINT32, FLOAT32 = 'type = "uint16"', 'type = "uint32"', 'type = "float32"'
@@ -79,7 +80,7 @@ def test_false_readings_that_end_leave_no_trace(path, length, restart, keys, bef
         (FLOAT32, [*run(80, 81), *run(40, 42), *run(83.1, 84)], 4, 0, ["counter_reset", "counter_return"]),
         (FLOAT32, [*run(80, 81), *run(0, 1), *run(82.1, 83)], 3, 0, ["counter_reset", "counter_return"]),
         (UINT32, [80, 81, 82, 5439488, 5505024, 5570560, 5636096, 87, 88], 8, 0, ["counter_leap", "counter_return"]),
-        (UINT32, [80, 81, 82, 85, *[83] * 7, 84, 85, 86, 87], 7, 0, ["counter_slip", "counter_return"]),
+        (UINT32, [80, 81, 82, 85, *[83] * 7, 84, 85, 86, 87], 7, 0, ["counter_slip"]),
         (
             UINT32,
             [v for v in (80, 2**31 - 1, 2**32 - 1, 80) for _ in range(9)],
@@ -97,7 +98,8 @@ def test_false_readings_that_end_leave_no_trace(path, length, restart, keys, bef
         (UINT32, [0, 20, 40, 60], 60, 0, []),
         (UINT32, [0, 0, 1, 1, 1, 2], 2, 0, []),
         (FLOAT32, [v for v in range(2**24, 2**24 + 20, 2) for _ in range(9)], 18, 0, []),
-        (FLOAT32, [v for v in (100, 110, 120, 130) for _ in range(9)], 30, 0, ["counter_leap", "amended"]),
+        (FLOAT32, [v for v in (100, 110, 120, 130) for _ in range(9)], 30, 0, []),
+        (FLOAT32, [v for v in (9000, 9100, 9200, 9300) for _ in range(9)], 300, 0, ["counter_leap", "amended"]),
         (FLOAT32, [*run(70, 70.05, 0.01), *[70.05] * 9000, 90.05, 110.05, 130.05], 60.05, 0, []),
         (f'{FLOAT32}, max_rate = "36 kW"', [812.4, *run(500000, 500000.3)], 0.3, 0, ["counter_leap"]),
         (f'{FLOAT32}, max_rate = "36 MW"', [*run(5, 5.3), 95.3], 90.3, 0, []),
@@ -211,7 +213,7 @@ def test_a_formula_over_totals_counts_what_they_book(path, second):
     with Gateway(path, total(extra=other + 'point.f = { formula = "p + q", counter = true }')) as gateway:
         gateway.feed(*zip(range(1000, 1060), second, strict=True)).restart()
         gateway.feed((1060, second[-1]))
-        assert gateway.sums(point="f") == (gateway.sums()[0] + gateway.sums(point="q")[0], 0)
+        assert gateway.sums(point="f") == (gateway.sums()[0] + gateway.sums(point="q")[0], gateway.sums(point="q")[1])
         assert gateway.values("f")[-1] == 1060 + second[-1]
         assert set(gateway.values("f")) <= {1000 + n + value for n, value in enumerate([*second, second[-1]]) if value}
 
@@ -375,15 +377,29 @@ def test_a_rate_is_added_up_over_an_hour(path, rate_unit, rate, unit, used):
 
 
 @pytest.mark.parametrize("keys", ["", ', interval = "1min"'])
-def test_an_integral_goes_on_after_a_restart_and_never_counts_across_a_gap(path, keys):
+def test_an_integral_goes_on_after_a_restart_and_never_counts_across_a_long_gap(path, keys):
     with Gateway(path, integrating("L/s", "L", keys)) as gateway:
         gateway.feed(0, 2, 2, None, 2, 2, 1e9, 2, 2)
         gateway.now += 600  # the machine stalls, and no poll fails
         gateway.feed(2, 2).restart(after=5)
         gateway.feed(2, 2).restart()
-        assert_booked(gateway, 110)
-        assert gateway.values()[-1] == 110
+        assert_booked(gateway, 190)
+        assert gateway.values()[-1] == 190
         assert all(before <= after for before, after in pairwise(gateway.values()))
+
+
+def test_failed_polls_cost_a_steady_flow_nothing(path):
+    rng = random.Random(1)
+    with Gateway(path, integrating("L/s", "L")) as gateway:
+        assert gateway.feed(2, *(None if rng.random() < 0.02 else 2 for _ in range(999)), 2).sums() == (20_000, 0)
+        assert "uncounted" not in gateway.kinds()
+
+
+def test_the_time_that_an_integral_could_not_count_is_reported(path):
+    with Gateway(path, integrating("L/s", "L")) as gateway:
+        assert gateway.feed(2, 2, *[None] * 359, 2, 2).sums() == (40, 0)
+        assert gateway.sql("SELECT value FROM events WHERE kind = 'uncounted'") == [(3600,)]
+    assert "m.p leaves out 1h" in meterd("report", "--db", path).stderr
 
 
 def test_an_overloaded_line_is_no_gap(path):

@@ -1,10 +1,13 @@
 """The real pipeline and the real history, fed by hand on a clock that the test sets."""
 
+from dataclasses import replace
 from decimal import Decimal
 
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import plan
 from meterd.history.file import files
+from meterd.history.file.database import NEXT_SEQ
+from meterd.history.read import balance
 from meterd.history.read.queries import Selection
 from meterd.history.read.summaries import summaries
 from meterd.history.write.clock import ClockState
@@ -14,6 +17,8 @@ from meterd.readings.pipeline import Pipeline
 from meterd.readings.values import encode
 from meterd.service.amending import Amendments
 from meterd.service.recorder import Recorder
+from meterd.sinks.base import SinkContext
+from meterd.sinks.stores.sqlite import SqliteOptions, SqliteSink
 from support.histories import MIDNIGHT, Ledger, SetClock
 from support.sites import bus, site_of
 
@@ -24,24 +29,33 @@ def total(keys='type = "float64"', extra="", interval=10, name="m", unit="kWh"):
 
 
 class Gateway:
+    is_sound = True  # then each step must be accounted for whenever it stops
+
     def __init__(self, path, text=None, start_ms=MIDNIGHT, **settings):
         self.path, self._settings = path, settings
         self.site = site_of(text or total())
-        self.now, self._boots, self._offset_ms = 0.0, 0, start_ms
+        self.now, self._boots, self._offset_ms, self._copied = 0.0, 0, start_ms, 1
 
     def __enter__(self):
         self._boots += 1
         self.clock = SetClock(ClockState(f"boot {self._boots}", self._offset_ms, True))
-        self.ledger = Ledger(self.path, self.clock, **self._settings).__enter__()
+        self.ledger = Ledger(self.path, self.clock, terms=self.site.history.terms, **self._settings).__enter__()
         self.pipeline = Pipeline(self)
         self.pipeline.set_meters(self.site.meters, self.now)
         self.pipeline.restore(self.ledger.pasts)
         self.sql = self.ledger.sql
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, failure=None, *_):
         self.pipeline.finish(self.now)
         self.ledger.__exit__()
+        if not failure and self.is_sound:
+            assert self.mismatches() == []
+
+    def mismatches(self):
+        """What the daily check has found, and would find now."""
+        with files.reading(self.path) as db:
+            return [*db.execute("SELECT detail FROM doubts WHERE kind = 'mismatch'"), *balance.mismatches(db)]
 
     def restart(self, after=0.0, clock_error=0.0):
         self.__exit__()
@@ -54,6 +68,8 @@ class Gateway:
 
     def reload(self, text):
         self.site = site_of(text)
+        self.ledger.commit()
+        self.ledger.history.settings = replace(self.ledger.history.settings, terms=self.site.history.terms)
         self.ledger.run(self._amendments().finish_renames())
         pasts = self.ledger.run(self.ledger.history.saved_state()).pasts
         self.pipeline.set_meters(self.site.meters, self.now)
@@ -97,6 +113,22 @@ class Gateway:
     def kinds(self):
         self.ledger.settle()
         return [kind for (kind,) in self.sql("SELECT kind FROM log WHERE point = 'p' ORDER BY id")]
+
+    def copy(self):
+        """Brings a sqlite sink up to date, and returns its path."""
+        self.ledger.settle()
+        sink = SqliteSink(SqliteOptions(path="copy.db"), SinkContext("copy", "test", self.path.parent, self.path))
+
+        async def send():
+            await sink.open()
+            try:
+                await sink.send(self.ledger.drain(self._copied))
+            finally:
+                await sink.close()
+
+        self.ledger.run(send())
+        ((self._copied,),) = self.sql(NEXT_SEQ)
+        return self.path.with_name("copy.db")
 
     def _amendments(self):
         recorder = Recorder(self.ledger.history.settings, self.clock)

@@ -224,7 +224,7 @@ def test_the_report_has_the_figures_of_the_command(site):
     options = [f"--{key}={value}" for key, value in span.items()]
     printed = json.loads(site.bench.run("report", *options, "--format=json").stdout)
     assert len(printed) == 6
-    assert [line[:-3] for line in answer["lines"]] == [list(line.values()) for line in printed]
-    assert [line[-3] for line in answer["lines"]] == [24, 24, 24, 24, 24, 25]
+    assert [[*line[:-4], line[-1]] for line in answer["lines"]] == [list(line.values()) for line in printed]
+    assert [line[-4] for line in answer["lines"]] == [24, 24, 24, 24, 24, 25]
     for path in ("report?by=hour", "report.csv?since=soon", "marks?meter=dam", f"marks?{WELL}&meter=dam"):
         assert site.get(f"/api/{path}", **TOKEN)[0] == 400, path

@@ -1,5 +1,6 @@
 """meterd amend"""
 
+import re
 import sqlite3
 import time
 from pathlib import Path
@@ -13,7 +14,6 @@ from meterd.cli.history_options import Place, chosen, history_options, parsed, s
 from meterd.config.formula import Reference
 from meterd.history.file import files
 from meterd.history.format.records import amount_in
-from meterd.history.format.versions import FORMAT
 from meterd.history.read import queries
 from meterd.inputs.calendar import Calendar
 from meterd.inputs.fields import parse_number
@@ -22,9 +22,10 @@ from meterd.inputs.times import parse_span
 from meterd.readings.derivations import dependents
 
 _AMOUNT = Parsed("amount", lambda text: float(parse_number(text)))
-_AMENDMENTS_LISTED = 20
+_AMENDMENTS_LISTED = _STEPS_LISTED = 20
+_NUMBERS = re.compile(r"[\d,-]+")
 _OPTIONS_OF = {
-    "list": (),
+    "list": ("since", "until"),
     "accept": ("amount",),
     "dismiss": (),
     "correct": ("period", "to", "by"),
@@ -56,16 +57,18 @@ def amend(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Correct the history. Without an ACTION, list the doubtful amounts and the latest amendments.
+    """Correct the history. Without an ACTION, list the doubts, and the latest steps and amendments.
 
     \b
-      accept DOUBT [--amount N]                    it was really used
-      dismiss DOUBT                                it was not
+      list [METER.POINT] [--since T] [--until T]   all the steps that were not use, in that time
+      accept DOUBT... [--amount N]                 it was really used; this overrules a step too
+      dismiss DOUBT...                             it was not
       correct METER.POINT --period P --to N        or --by N
       withdraw METER.POINT --since T --until T     those readings were false
       undo AMENDMENT
 
-    Each needs a --reason, and is recorded in the events. Times are the site's. The daemon may keep running.
+    A DOUBT is a number, a range such as 3-7, or METER.POINT for all of that total's.
+    Each change needs a --reason, and is recorded in the events. Times are the site's. The daemon may keep running.
     """
     if stray := [name for name, value in options.items() if value is not None and name not in _OPTIONS_OF[action]]:
         raise ConfigError(f"--{stray[0]} does not go with {action}; see `meterd amend --help`")
@@ -73,14 +76,19 @@ def amend(
     with files.reading(place.path) as connection:
         timezone = place.timezone(connection)
         if action == "list":
-            _list(connection, Calendar.named(timezone), as_json)
+            since_ms, until_ms = span(options["since"], options["until"], Calendar.named(timezone))
+            selection = chosen(connection, target)._replace(since_ms=since_ms, until_ms=until_ms)
+            _list(connection, selection, Calendar.named(timezone), as_json)
             return
         if action in ("correct", "withdraw"):
             details = _point(connection, action, target) | _stretch(action, options, timezone)
             if action == "withdraw":
                 details["formulas"] = _formulas_over(place, (details["meter"], details["point"]))
+        elif action == "undo":
+            details = {"amendment": _amendment(target)}
         else:
-            details = _number(action, target) | {name: options[name] for name in _OPTIONS_OF[action]}
+            details = {"doubt": _doubts(connection, action, target)}
+            details |= {name: options[name] for name in _OPTIONS_OF[action]}
     if action == "undo":
         reason = reason or "none was given"
     if not (reason or "").strip():
@@ -88,11 +96,31 @@ def amend(
     click.echo(change_history(place, "amend", action=action, reason=signed(reason or ""), details=details))
 
 
-def _number(action: str, target: tuple[str, ...]) -> dict[str, Any]:
-    kind = "amendment" if action == "undo" else "doubt"
+def _amendment(target: tuple[str, ...]) -> int:
     if len(target) != 1 or not target[0].isdecimal() or len(target[0]) > 12:
-        raise ConfigError(f"{action} takes the number of one {kind}; `meterd amend` lists them")
-    return {kind: int(target[0])}
+        raise ConfigError("undo takes the number of one amendment; `meterd amend` lists them")
+    return int(target[0])
+
+
+def _doubts(db: sqlite3.Connection, action: str, target: tuple[str, ...]) -> list[int]:
+    """A range takes those in it that are open, or else its steps."""
+    words = [word for given in target for word in (given.split(",") if _NUMBERS.fullmatch(given) else [given]) if word]
+    if not words:
+        raise ConfigError(f"{action} takes the numbers of doubts, or a total's name; `meterd amend` lists them")
+    names, numbers = tuple(word for word in words if not _NUMBERS.fullmatch(word)), []
+    for word in words:
+        if found := re.fullmatch(r"(\d{1,12})-(\d{1,12})", word):
+            span_of_ids, everything = range(int(found[1]), int(found[2]) + 1), queries.Selection()
+            doubts = [entry.id for entry in queries.open_doubts(db, everything) if entry.id in span_of_ids]
+            numbers += doubts or [entry.id for entry in queries.steps(db, everything, -1) if entry.id in span_of_ids]
+        elif word not in names:
+            if not (word.isdecimal() and len(word) <= 12):
+                raise ConfigError(f'"{word}" is not a number or a range such as 3-7')
+            numbers.append(int(word))
+    numbers += sorted(doubt.id for doubt in queries.open_doubts(db, chosen(db, names))) if names else []
+    if not numbers:
+        raise ConfigError(f"no amount of {' '.join(target)} is in doubt; `meterd amend` lists those that are")
+    return numbers
 
 
 def _point(db: sqlite3.Connection, action: str, target: tuple[str, ...]) -> dict[str, Any]:
@@ -104,9 +132,9 @@ def _point(db: sqlite3.Connection, action: str, target: tuple[str, ...]) -> dict
 
 
 def _formulas_over(place: Place, source: Reference) -> list[Reference]:
-    """Totals are left out, since what they have booked needs a decision of its own."""
+    """A total with a judge of its own is left out, since what it has booked needs a decision too."""
     meters = place.site.meters if place.site else {}
-    return [(meter, point) for meter, point in dependents(meters, source) if not meters[meter].specs[point].is_total]
+    return list(dependents(meters, source))
 
 
 def _stretch(action: str, options: dict[str, Any], timezone: str) -> dict[str, Any]:
@@ -124,11 +152,13 @@ def _stretch(action: str, options: dict[str, Any], timezone: str) -> dict[str, A
     return {"since_ms": since_ms, "until_ms": until_ms, "timezone": timezone, "to": options["to"], "by": options["by"]}
 
 
-def _list(db: sqlite3.Connection, calendar: Calendar, as_json: bool) -> None:
-    doubts = queries.open_doubts(db, queries.Selection())
+def _list(db: sqlite3.Connection, selection: queries.Selection, calendar: Calendar, as_json: bool) -> None:
+    doubts = sorted(queries.open_doubts(db, selection))
+    steps = queries.steps(db, selection, -1 if as_json or selection != queries.Selection((), ()) else _STEPS_LISTED)
     amendments = queries.amendments(db, -1 if as_json else _AMENDMENTS_LISTED)
     if as_json:
-        echo_json({"doubts": [doubt._asdict() for doubt in doubts], "amendments": [a._asdict() for a in amendments]})
+        lists: dict[str, list[Any]] = {"doubts": doubts, "amendments": amendments, "steps": steps}
+        echo_json({name: [row._asdict() for row in rows] for name, rows in lists.items()})
         return
 
     def when(ts_ms: int) -> str:
@@ -148,10 +178,14 @@ def _list(db: sqlite3.Connection, calendar: Calendar, as_json: bool) -> None:
         ]
         echo_table([("doubt", "time", "total", "amount", "counted", "what happened"), *rows])
         click.echo('\nSettle each with `meterd amend accept DOUBT --reason "..."`, or with dismiss.')
-    elif db.execute("PRAGMA user_version").fetchone()[0] < FORMAT:
+    elif db.execute("PRAGMA user_version").fetchone()[0] == 1:
         click.echo("This history is in format 1. Its totals are looked over when the daemon first opens it.")
     else:
         click.echo("No amount is in doubt.")
+    if steps:
+        click.echo("\nThese steps were not counted as use. `meterd amend accept STEP` overrules that.")
+        listed = [(s.id, when(s.ts_ms), f"{s.meter}.{s.point}", amount_in(s.amount, s.unit), s.detail) for s in steps]
+        echo_table([("step", "time", "total", "amount", "what happened"), *listed])
     if amendments:
         trail = [
             (a.id, when(a.ts_ms), a.detail + (f" (undone by {a.undone_by})" if a.undone_by else ""), a.reason)

@@ -32,7 +32,9 @@ def change_history(place: Place, name: str, **request: Any) -> str:
         if await control.is_listening(socket):
             return str(await control.call(socket, name, **request))
         site = place.site
-        settings = replace(site.history, max_age=None) if site else HistorySettings(place.path, timezone=None)
+        settings = (
+            replace(site.history, max_age=None, terms=None) if site else HistorySettings(place.path, timezone=None)
+        )
         recorder = Recorder(settings, Clock())
         async with recorder.alone():
             amendments = Amendments(recorder, lambda: site.stored_points if site else [])

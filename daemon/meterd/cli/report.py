@@ -24,6 +24,7 @@ from meterd.history.file import files
 from meterd.history.read import queries
 from meterd.history.read.report import ReportLine, report_lines
 from meterd.inputs.calendar import PERIODS, Calendar
+from meterd.inputs.durations import show_duration
 
 _MAPPED_BYTES = 256_000_000  # a year's report then takes a third less time
 
@@ -52,7 +53,8 @@ def report(
     """Print the consumption of every total, by the site's days, weeks, months or years.
 
     A doubtful amount is not part of the consumption; `meterd amend` settles it. Coverage is the percentage of the
-    period's hours in which the total was read.
+    period's hours in which the total was read. `other` is what makes the line add up: steps that were not use, less
+    corrections.
     """
     gc.disable()  # it makes many rows and no cycles
     place = Place.of(config, db)
@@ -71,6 +73,8 @@ def _notes(db: sqlite3.Connection, selection: queries.Selection) -> Iterator[str
     where, names = selection.where()
     if not db.execute(f"SELECT 1 FROM series WHERE counter AND {where}", names).fetchone():
         yield "there are no totals here; a point becomes one with `counter = true` or `integrate`"
+    for meter, point, seconds in queries.uncounted_time(db, selection):
+        yield f"{meter}.{point} leaves out {show_duration(seconds)} in which its rate was not read"
     doubts = [doubt for doubt in queries.open_doubts(db, selection) if doubt.is_counted]
     if doubts:
-        yield f"the figures include bookings from format 1 that look false ({len(doubts)} of them); see `meterd amend`"
+        yield f"the figures include bookings that look false ({len(doubts)} of them); see `meterd amend`"

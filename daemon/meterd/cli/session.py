@@ -112,7 +112,7 @@ async def session(site: Site, *, needs_meters: bool = False, writes: bool = Fals
     if needs_meters and site.errors:
         raise ConfigError(*site.errors)
     async with contextlib.AsyncExitStack() as stack:
-        recorder = Recorder(site.history, Clock())
+        recorder = Recorder(replace(site.history, terms=None), Clock())
         if writes:  # first, so that no write is made that cannot be recorded
             await stack.enter_async_context(recorder.alone())
         masters = _OwnMasters(site)

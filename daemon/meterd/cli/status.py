@@ -39,7 +39,7 @@ def _show(report: dict[str, Any]) -> None:
     for text in report["problems"] if details is None else ():  # an older daemon is still running
         click.echo(f"PROBLEM {text}")
     for problem in details or ():
-        if problem["kind"] != ProblemKind.DOUBT:
+        if not (problem["kind"] == ProblemKind.DOUBT and problem["meter"]):  # those are listed one by one
             heading = "NOTE" if problem["is_notice"] else "SILENCED" if problem["is_silenced"] else "PROBLEM"
             click.echo(f"{heading} {problem['text']} (since {problem['since']})")
     for alarm in report["alarms"]:

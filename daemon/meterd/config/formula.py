@@ -6,6 +6,7 @@ Nothing is compiled or executed. Arithmetic is decimal, so 12.5 - 3.1 is 9.4. Tr
 import ast
 import bisect
 import decimal
+import math
 import operator
 import warnings
 from collections.abc import Callable, Mapping
@@ -98,6 +99,7 @@ class Formula:
     is_one_point: bool = False
     parameters: tuple[tuple[str, Decimal | None], ...] = ()  # those that it uses; None where one is not set
     is_condition: bool = False  # it can only be 0 or 1
+    factors: tuple[tuple[Reference, Decimal], ...] | None = None  # of its inputs, if it only adds up multiples of them
 
     def evaluate(self, values: _Inputs) -> Decimal:
         try:
@@ -157,10 +159,19 @@ def parse(
     root = builder.build(tree.body, 0)
     if not builder.inputs and not may_be_constant:
         raise FormulaError("uses no point, so it would never change")
-    is_one_point = isinstance(tree.body, ast.Name | ast.Attribute)
-    is_condition = isinstance(tree.body, ast.Compare | ast.BoolOp)
     inputs = tuple(dict.fromkeys(builder.inputs))
-    return Formula(text, inputs, root, is_one_point, tuple(builder.used.items()), is_condition)
+    is_one_point = isinstance(tree.body, ast.Name | ast.Attribute)
+    factors = _factors(root, inputs) if builder.degree(tree.body) == 1 else None
+    is_condition = isinstance(tree.body, ast.Compare | ast.BoolOp)
+    return Formula(text, inputs, root, is_one_point, tuple(builder.used.items()), is_condition, factors)
+
+
+def _factors(root: _Term, inputs: tuple[Reference, ...]) -> tuple[tuple[Reference, Decimal], ...] | None:
+    zeros = dict.fromkeys(inputs, Decimal(0))
+    try:
+        return tuple((source, root(zeros | {source: Decimal(1)}) - root(zeros)) for source in inputs)
+    except (FormulaError, decimal.DecimalException):  # as with a parameter that is not set
+        return None
 
 
 class _Builder:
@@ -205,6 +216,27 @@ class _Builder:
             "may hold only numbers, points, + - * / % ^, comparisons, and, or, not, brackets, "
             "and the functions if, min, max, abs, sqrt, bit and table"
         )
+
+    def degree(self, node: ast.expr) -> float:
+        """0 for a constant, 1 for a sum of multiples of points, and more for anything else."""
+        match node:
+            case ast.Constant():
+                return 0
+            case ast.Name(name) if self._names.get(name) in self._parameters:
+                return 0
+            case ast.Name() | ast.Attribute():
+                return 1
+            case ast.UnaryOp(ast.USub() | ast.UAdd(), operand):
+                return self.degree(operand)
+            case ast.BinOp(left, ast.Add() | ast.Sub(), right):
+                return max(self.degree(left), self.degree(right))
+            case ast.BinOp(left, ast.Mult(), right):
+                return self.degree(left) + self.degree(right)
+            case ast.BinOp(left, ast.Div(), right) if not self.degree(right):
+                return self.degree(left)
+            case ast.BinOp(left, _, right) if not (self.degree(left) or self.degree(right)):
+                return 0
+        return math.inf
 
     def _parameter(self, name: str) -> _Term:
         value = self.used[name] = self._parameters[name]

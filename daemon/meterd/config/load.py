@@ -30,6 +30,7 @@ from meterd.config.site import (
     WebSettings,
     in_polling_order,
 )
+from meterd.config.sums import all_terms, mark_sums
 from meterd.inputs import tomlfile
 from meterd.inputs.problems import ConfigError, Problems, key_path, suggest
 from meterd.modbus.framing import ASCII, TCP
@@ -117,13 +118,15 @@ class _Loader:
             problems.add("meter", "is missing; add [meter.NAME] with its address and profile")
         found = {name: meter for name, table in root.meter.items() if (meter := self._meter(name, table))}
         meters = with_points(found, self._wanted, problems, self._broken)
+        if not problems.errors:  # formulas may go round in a cycle
+            mark_sums(meters)
         for meter in meters.values():
             self._check_fit(meter)
         in_order = in_polling_order(meters.values())
         buses = {name: self._bus(name, tuple(meter for meter in in_order if meter.bus == name)) for name in self._buses}
         history, web = self._history(root.history, root.timezone or ""), self._web(root.web)
         codes = {(m.name, point.name): point.spec.codes or {} for m in meters.values() for point in m.stored_points}
-        history = replace(history, codes=codes)
+        history = replace(history, codes=codes, terms=None if problems.errors else all_terms(meters))
         gateway = root.gateway or socket.gethostname()
         digest = zlib.crc32(repr(document).encode())
         server = None if root.modbus_server is None else modbus_server(root.modbus_server, meters, buses, problems)

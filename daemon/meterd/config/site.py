@@ -92,6 +92,11 @@ class Point:
     stored: bool = True
     is_selector: bool = False  # tells only a unit or the byte order, so it may be read seldom
     formula: Formula | None = None
+    terms: tuple[tuple[Reference, Decimal], ...] = ()  # of a sum: the meters' own totals, each with its factor
+
+    @property
+    def may_fall(self) -> bool:
+        return any(factor < 0 for _, factor in self.terms)
 
 
 @dataclass(frozen=True, slots=True)
@@ -165,6 +170,17 @@ class Bus:
     meters: tuple[Meter, ...] = ()
 
 
+class Term(NamedTuple):
+    """One part of a sum of totals."""
+
+    meter: str
+    point: str
+    unit: str
+    part_meter: str
+    part_point: str
+    factor: float
+
+
 @dataclass(frozen=True, slots=True)
 class HistorySettings:
     path: Path
@@ -173,6 +189,7 @@ class HistorySettings:
     max_size: int | None = None
     timezone: str | None = ""  # empty for the system's; None leaves the history's as it is
     codes: dict[Reference, dict[int, str]] = field(default_factory=dict)  # of each stored point, even if it has none
+    terms: frozenset[Term] | None = None  # of all sums; None leaves the history's as they are
 
 
 @dataclass(frozen=True, slots=True)

@@ -44,7 +44,11 @@ class GatewayChecks:
 
     def hear(self, event: Event, now: float) -> None:
         """A loss is over as soon as it has happened, so it is kept on the list for a day."""
-        if event.kind in _LOSSES:
+        if event.kind == "estimate_too_high":
+            cure = "check it with `meterd report`"
+            problem = Problem(ProblemKind.DOUBT, "estimate", "an estimate does not fit the meter", event.detail, cure)
+            self._losses["estimate"] = (now + _DAY, problem)
+        elif event.kind in _LOSSES:
             subject, cure = _LOSSES[event.kind]
             problem = Problem(ProblemKind.DATA_LOST, subject, f"{subject} is missing", event.detail, cure)
             self._losses[subject] = (now + _DAY, problem)
@@ -57,6 +61,11 @@ class GatewayChecks:
         for subject, fault in self.server_faults.items():
             problem = Problem(ProblemKind.SERVER, subject, subject, *cause_and_cure(fault, _SEE_THE_LOG))
             yield Symptom(problem, site.problem_alarm)
+        for doubt in self._history.mismatches[-1:]:
+            name = f"{doubt.meter}.{doubt.point}"
+            cure = f"compare with the meter's display, and settle doubt {doubt.id} with `meterd amend`"
+            problem = Problem(ProblemKind.TOTAL, "totals", f"the figures for {name} may be wrong", doubt.detail, cure)
+            yield Symptom(problem, site.problem_alarm)
         yield from self._doubts(site)
         yield from (Symptom(notice, site.problem_alarm) for notice in self._notices(site, now))
 
@@ -67,7 +76,7 @@ class GatewayChecks:
             return is_settling or self._history.recovery.fault is not None
         if worker := next((its for name, its in self._workers.items() if alarm.point == f"sink {name}"), None):
             return not worker.has_been_tried or worker.fault is not None
-        return self._history.committed_at is None and alarm.point == "history"
+        return self._history.committed_at is None and alarm.point in ("history", "totals")
 
     def _history_symptoms(self, site: Site, now: float, stall: float) -> Iterator[Symptom]:
         history = self._history
@@ -97,6 +106,8 @@ class GatewayChecks:
     def _doubts(self, site: Site) -> Iterator[Symptom]:
         by_total: dict[tuple[str, str], list[Doubt]] = {}
         for doubt in self._history.doubts:
+            if doubt in self._history.mismatches:
+                continue
             by_total.setdefault((doubt.meter, doubt.point), []).append(doubt)
         for (meter, point), (*earlier, newest) in by_total.items():
             name = site.meters[meter].display_name(point) if meter in site.meters else f"{meter}.{point}"

@@ -5,7 +5,8 @@ exactly `count` rows, all within one hour, and their order by (ts_ms, series) is
 committed. So no row is ever deleted from a segment, and a segment is only ever cut at a moment in time.
 
 In a zone such as Adelaide, midnight falls within a UTC hour. A segment that reaches across it is cut in two, so
-that each rollup belongs to one local day, and days stay exact after the readings have expired.
+that each rollup belongs to one local day, and days stay exact after the readings have expired. So is one in
+which a sum of totals begins or ends.
 
 Archived rows are not changed in place. They are copied to the temporary table `work`, which has the columns of
 `recent`, and summed up again from there by the same code that sums up `recent`.
@@ -15,6 +16,7 @@ import asyncio
 from itertools import count
 from typing import NamedTuple
 
+from meterd.config.formula import Reference
 from meterd.history.file.database import Database
 from meterd.inputs.calendar import HOUR_MS, PERIODS, Calendar
 
@@ -204,10 +206,35 @@ async def cut_at_midnight(db: Database, calendar: Calendar) -> bool:
     )
     if not unchecked:
         return False
+    edges_of_terms = [edge for (edge,) in await db.rows("SELECT since_ms FROM terms UNION SELECT until_ms FROM terms")]
     async with db.transaction():
         for segment in unchecked:
-            if (midnight := calendar.start(segment.last_ms, PERIODS["day"])) > segment.first_ms:
-                await cut(db, segment, midnight)
+            edges = [calendar.start(segment.last_ms, PERIODS["day"]), *edges_of_terms]
+            if edge := next((edge for edge in edges if segment.first_ms < edge <= segment.last_ms), None):
+                await cut(db, segment, edge)
                 break
-        await db.rows("UPDATE site SET cut_seq = ?", (segment.first_seq + segment.size,))
+        await db.rows("UPDATE site SET cut_seq = ?", (segment.first_seq + segment.size * (edge is None),))
     return True
+
+
+async def booked_with(db: Database, series: int, ts_ms: int) -> float | None:
+    """The consumption of one reading, wherever it is."""
+    sql = f"""SELECT used FROM recent WHERE series = :series AND ts_ms = :ts_ms AND value < x''
+              UNION ALL
+              SELECT used FROM filed WHERE series = :series AND ts_ms = :ts_ms AND value < x'' AND segment IN (
+                  SELECT first_seq FROM segments
+                  WHERE last_ms BETWEEN :ts_ms AND :ts_ms + {HOUR_MS} AND first_ms <= :ts_ms)"""
+    used: float | None = await db.value(sql, {"series": series, "ts_ms": ts_ms})
+    return used
+
+
+async def booked_with_hidden(
+    db: Database, point: Reference, amendments: list[int], after_ms: int, until_ms: int
+) -> float:
+    """The consumption that went with the readings which these amendments withdrew."""
+    chosen = """series IN (SELECT id FROM series WHERE meter = :meter AND point = :point) AND ts_ms > :after
+                 AND ts_ms < :until AND value >= x'' """
+    sql = f"""SELECT total(unhide(value, 2))
+              FROM (SELECT value FROM archive WHERE {chosen} UNION ALL SELECT value FROM recent WHERE {chosen})
+              WHERE iif(value >= x'', unhide(value, 0), 0) IN ({",".join(map(str, amendments))})"""
+    return float(await db.value(sql, {"meter": point[0], "point": point[1], "after": after_ms, "until": until_ms}))

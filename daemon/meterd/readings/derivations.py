@@ -43,18 +43,13 @@ def derivations(meters: Mapping[str, Meter]) -> dict[Reference, list[Derivation]
 
 
 def dependents(meters: Mapping[str, Meter], source: Reference) -> tuple[Reference, ...]:
-    """The formulas that are false whenever `source` is. A total that is not made of totals alone sees to itself."""
-
-    def is_total(reference: Reference) -> bool:
-        return meters[reference[0]].points[reference[1]].spec.is_total
+    """The formulas that are false whenever `source` is. A total that has a judge sees to itself."""
 
     followers = {
         (meter.name, point.name): point.formula.inputs
         for meter in meters.values()
         for point in meter.points.values()
-        if point.formula
-        and not point.spec.integrate
-        and (not point.spec.counter or all(map(is_total, point.formula.inputs)))
+        if point.formula and (point.terms or not point.spec.is_total)
     }
     found = [source]
     for used in found:  # it grows meanwhile

@@ -16,7 +16,6 @@ from meterd.readings.state import LivePoint, Scaled, Standing
 from meterd.readings.values import (
     Rejected,
     as_decimal,
-    as_number,
     scale_and_check,
 )
 
@@ -73,11 +72,9 @@ class Formulas:
             if known.integral is None:
                 known.derived_at = at
                 value = scale_and_check(known.point.spec, result)
-                self._stages.convert(
-                    known, Scaled(value, at, input_units, self._over_running_totals(known)), may_wait=True
-                )
+                self._stages.convert(known, Scaled(value, at, input_units), may_wait=True)
                 return
-            known.integral.add(result, input_units[0], at)
+            self._stages.integrate(known, known.integral, result, input_units[0], at)
             if is_due:
                 self._stages.book_integral(known, known.integral, at)
         except FormulaError as error:
@@ -102,14 +99,6 @@ class Formulas:
         if not known.point.spec.is_total:
             with contextlib.suppress(FormulaError):
                 self._stages.beyond_table(known, known.point.formula.estimate(inputs), at)
-
-    def _over_running_totals(self, known: LivePoint) -> int | float | None:
-        assert known.point.formula
-        running = {name: self._stages.points[name].running_total for name in known.point.formula.inputs}
-        if known.total is None or None in running.values():
-            return None
-        result = known.point.formula.evaluate({name: as_decimal(total or 0) for name, total in running.items()})
-        return as_number(result * known.point.spec.scale + known.point.spec.offset)
 
     def _no_value(self, known: LivePoint, reason: str, at: float) -> None:
         if (known.standing, known.reason) != (Standing.NO_VALUE, reason):

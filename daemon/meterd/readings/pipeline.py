@@ -5,6 +5,7 @@ read. Then each value goes through `stages` once, and `formulas` works out those
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block
@@ -20,9 +21,12 @@ from meterd.readings.stages import Stages
 from meterd.readings.state import LiveMeter, LivePoint, Output, Standing
 from meterd.readings.totals.booking import Past
 from meterd.readings.totals.integral import Integral
+from meterd.readings.totals.sums import Sum
 from meterd.readings.totals.total import Source, Total
 from meterd.readings.values import (
+    as_decimal,
     basis_of,
+    has_basis_at_another_address,
     own_basis_of,
 )
 
@@ -69,16 +73,23 @@ class Pipeline:
 
     def _configure(self, known: LivePoint, meters: Mapping[str, Meter], point: Point) -> None:
         reference = (known.meter, point.name)
-        basis = basis_of(meters, reference)
+        basis, running = basis_of(meters, reference), known.running_total
         if (basis, point.spec.unit) != (known.basis, known.point.spec.unit):
             self._wind_up(known)
-            known.integral = None
+            known.integral = known.sum = None
         if point.spec.median == 1 or self._is_one_off:
             known.median = None
         elif known.median is None or known.standing is Standing.UNREAD:
             known.median = Median(point.spec.median, point.interval)
         known.point, known.basis = point, basis
-        if point.spec.integrate and point.formula:
+        if not point.terms or self._is_one_off:
+            known.sum = None
+        if point.terms and not self._is_one_off:
+            if known.sum is None:
+                known.sum = Sum(dict(point.terms), basis)
+                known.sum.running = None if running is None else as_decimal(running)
+            known.total = None
+        elif point.spec.integrate and point.formula:
             ((meter, rate),) = point.formula.inputs
             interval = meters[meter].points[rate].interval
             if known.integral is None:
@@ -88,8 +99,12 @@ class Pipeline:
             known.integral.interval, known.total = interval, None
         elif point.spec.counter and not self._is_one_off:
             own_basis = own_basis_of(meters[known.meter], point)
-            source = Source(known.meter, point, basis, own_basis, dependents(meters, reference))
-            known.total = known.total or Total(source, self._output.stamp)
+            had_basis = partial(has_basis_at_another_address, meters, reference)
+            source = Source(known.meter, point, basis, own_basis, dependents(meters, reference), had_basis)
+            if known.total is None:
+                known.total = Total(source, self._output.stamp)
+                if known.last:
+                    known.total.restore(Past(known.last))
             known.total.source = source
         else:
             known.total = None
@@ -101,10 +116,13 @@ class Pipeline:
                 continue
             if known.last is None:
                 known.last = past.last
-                if keeper := known.total or known.integral:
+                if keeper := known.total or known.integral or known.sum:
                     keeper.restore(past)
             elif known.total:
                 known.total.accept(past.accepted)
+        for known in self.points.values():
+            if known.sum:
+                known.sum.follow(self._stages.running_totals(known.sum))
 
     def polled(self, block: Block, outcome: Outcome) -> None:
         meter = self.meters[block.meter.name]
@@ -166,7 +184,7 @@ class Pipeline:
         return PointState(
             point.name, point.interval, last, is_current, self.alarms.active.get((known.meter, point.name)),
             point.spec.has_alarm, known.reason if has_failed else "", known.failures if has_failed else 0,
-            known.running_total, point.spec.codes, point.spec.label, point.spec.decimals,
+            known.running_total, point.spec.codes, point.spec.label, point.spec.decimals, point.may_fall,
         )  # fmt: skip
 
     def _release(self, meter: LiveMeter, *, everything: bool = True) -> None:

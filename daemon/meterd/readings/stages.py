@@ -17,6 +17,7 @@ from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block
 from meterd.config.formula import Reference
 from meterd.config.site import Meter
+from meterd.inputs.durations import show_duration
 from meterd.model import Event, Reading, Value
 from meterd.readings.alarms import Alarms
 from meterd.readings.median import Median
@@ -24,6 +25,7 @@ from meterd.readings.state import LiveMeter, LivePoint, Output, Scaled, Standing
 from meterd.readings.totals.booking import BookedReading, Booking
 from meterd.readings.totals.integral import Integral
 from meterd.readings.totals.judge import State
+from meterd.readings.totals.sums import Sum
 from meterd.readings.totals.total import Total
 from meterd.readings.values import (
     NotAvailable,
@@ -67,6 +69,9 @@ class Stages:
             return
         if known.median:
             self._smooth(known, known.median, decoded._replace(value=value), unit)
+        elif known.sum and not isinstance(value, str):
+            booking = known.sum.book(value, self.running_totals(known.sum))
+            self._publish(known, BookedReading.of(self._reading(known, value, unit, at), booking), at)
         elif known.total is None or isinstance(value, str):
             self._publish(known, self._reading(known, value, unit, at), at, is_stored=decoded.is_stored)
         elif (
@@ -79,9 +84,7 @@ class Stages:
             known.hold()
             self._reread_selectors(meter.meter, point.interval)
         else:
-            running = decoded.running and in_wanted_unit(point.spec, decoded.running, meters_unit)[0]
-            assert not isinstance(running, str)
-            results = known.total.offer(value, unit, at, meters_unit, decoded.input_units, running)
+            results = known.total.offer(value, unit, at, meters_unit, decoded.input_units)
             self._judge(known, known.total, results, at)
 
     def _smooth(self, known: LivePoint, median: Median, polled: Scaled, unit: str) -> None:
@@ -123,6 +126,14 @@ class Stages:
             self._output.reading(reading)
         if known.point.spec.has_alarm:
             self._alarms.check(reading, known.point.spec, at)
+
+    def running_totals(self, total: Sum) -> dict[Reference, int | float | None]:
+        return {part: self.points[part].running_total for part in total.terms}
+
+    def integrate(self, known: LivePoint, integral: Integral, rate: Decimal, unit: str, at: float) -> None:
+        if uncounted := integral.add(rate, unit, at, self._output.stamp(at)):
+            detail = f"the last {show_duration(uncounted)} could not be counted, as its rate was not read"
+            self.note(known, at, "uncounted", detail, round(uncounted, 3))
 
     def book_integral(self, known: LivePoint, integral: Integral, at: float) -> None:
         value, used = integral.book()

@@ -15,6 +15,7 @@ from meterd.readings.losses import Losses
 from meterd.readings.median import Median
 from meterd.readings.selectors import Selectors
 from meterd.readings.totals.integral import Integral
+from meterd.readings.totals.sums import Sum
 from meterd.readings.totals.total import Total
 
 
@@ -50,7 +51,6 @@ class Scaled(NamedTuple):
     value: Value
     at: float
     input_units: tuple[str, ...] = ()
-    running: int | float | None = None  # a formula over totals, worked out over their running totals
     is_stored: bool = True  # not where it was only read along, for a formula
 
 
@@ -65,6 +65,7 @@ class LivePoint:
     failures: int = 0  # in a row
     total: Total | None = None
     integral: Integral | None = None
+    sum: Sum | None = None
     median: Median | None = None
     derived_at: float = -math.inf
     value_at: float = -math.inf  # of its last value
@@ -81,6 +82,8 @@ class LivePoint:
     def running_total(self) -> int | float | None:
         if self.last is None or not self.last.counter or isinstance(self.last.value, str):
             return None
+        if self.sum and self.sum.running is not None:
+            return round(float(self.sum.running), 9)
         return self.total.running_in(self.last.unit) if self.total else self.last.value
 
     def hold(self) -> None:

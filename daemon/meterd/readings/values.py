@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from decimal import Decimal, localcontext
 from functools import cache
 
@@ -64,6 +65,13 @@ def basis_of(meters: Mapping[str, Meter], reference: Reference) -> int:
         return basis
 
     return with_inputs(*reference) if meters[reference[0]].points[reference[1]].spec.is_total else 0
+
+
+def has_basis_at_another_address(meters: Mapping[str, Meter], reference: Reference, basis: int) -> bool:
+    """The address is a part of the basis, but a meter that is given a new one counts on as before."""
+    meter = meters[reference[0]]
+    moved = ({**meters, meter.name: replace(meter, address=address)} for address in range(256))
+    return any(basis_of(site, reference) == basis for site in moved)
 
 
 def order_of(point: Point, meter_order: Order) -> Order:

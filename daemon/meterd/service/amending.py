@@ -55,7 +55,7 @@ class Amendments:
         async with recorder.history.changing() as store:
             number = await ledger.begin(store.db, recorder.stamp(time.monotonic()), action, reason)
             done = await work(store.db, number)
-            await ledger.finish(store.db, number, done.detail, **done.scope or {})
+            await ledger.finish(store.db, number, done.detail)
         said = f"Amendment {number} {done.detail}."
         recorder.note(
             "renamed" if action == "rename" else "amended", f"{said} Reason: {reason}", done.meter, done.point

@@ -280,6 +280,8 @@ class Daemon:
             return
         self._is_whole = False
         await self._pause_drivers()
+        if setup.site.history.terms != before.site.history.terms:  # they change after what has been read so far
+            await self._history.commit()
         self.setup, self._operations.site, self._history.settings = setup, setup.site, setup.site.history
         self._history.cursors.set_sinks(setup.sink_starts)
         await self._swap_drivers(await self._saved_state())

@@ -28,7 +28,7 @@ _REPEATING = {
 _GOOD_NEWS = {
     *("started", "stopped", "reloaded", "online", "port_open", "overload_over", "split", "order_found"),
     *("unit_changed", "write", "pruned", "storage_recovered", "clock_corrected", "sink_up", "alarm_cleared"),
-    *("counter_reset", "counter_wrap", "amended", "renamed", "notice_over", "server_up"),
+    *("counter_reset", "counter_wrap", "counter_slip", "amended", "renamed", "notice_over", "server_up"),
 }
 _NEVER_HELD_BACK = ("write", "alarm_", "reload", "config_", "storage_pending", "amended", "renamed")
 

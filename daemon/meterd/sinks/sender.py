@@ -85,6 +85,8 @@ class Sender:
         while not self._stopping.is_set():
             try:
                 await self._serve()
+            except GeneratorExit:
+                raise
             except BaseException as error:  # whatever a sink raises, it only waits its turn
                 if (task := asyncio.current_task()) and task.cancelling():
                     raise

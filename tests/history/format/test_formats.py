@@ -39,7 +39,7 @@ def test_a_file_of_format_1_opens_whole(tmp_path):
     before = contents(path)
     with Ledger(path, sinks={"cloud": False}) as ledger:
         ledger.settle()
-        assert ledger.sql("PRAGMA user_version") == [(2,)]
+        assert ledger.sql("PRAGMA user_version") == [(3,)]
         assert contents(path) == before
         ledger.add(MIDNIGHT + 3 * DAY, 2000, "volume_total", "m3", True, "bore")
         ledger.settle()
@@ -57,6 +57,10 @@ def test_a_file_of_format_1_opens_whole(tmp_path):
 
 def test_a_file_of_format_2_opens_whole(tmp_path):
     path = copy_of("format-2", tmp_path)
+    before = contents(path), sql(path, "SELECT * FROM consumption_by_day")
+    with Ledger(path, timezone=None, sinks={"cloud": False}) as ledger:
+        assert (contents(path), ledger.sql("SELECT * FROM consumption_by_day")) == before
+        assert ledger.sql("PRAGMA user_version") == [(3,)]
     with Gateway(
         path, total('type = "uint16"', interval=600), MIDNIGHT + 2 * DAY, timezone=None, sinks={"cloud": False}
     ) as gateway:
@@ -99,7 +103,8 @@ def test_a_false_booking_that_has_been_corrected_is_not_taken_off_again(tmp_path
     path = copy_of("format-1-false-bookings", tmp_path)
     correction = ("mains.energy_import", "--period", "2026-01", "--to", "28.7", "--reason", "as on the invoice")
     meterd("amend", "--db", path, "correct", *correction)
-    assert "undo that first" in meterd("amend", "--db", path, "dismiss", 1, "--reason", "false", expect=2).stderr
+    assert "keeps the figure" in meterd("amend", "--db", path, "dismiss", 1, "--reason", "false").stdout
+    assert [line["consumption"] for line in report(path) if line["meter"] == "mains"] == [28.7]
 
 
 def test_withdrawing_the_zeros_of_format_1_mends_their_booking_too(tmp_path):
@@ -111,8 +116,8 @@ def test_withdrawing_the_zeros_of_format_1_mends_their_booking_too(tmp_path):
     assert "mains" not in meterd("amend", "--db", path).stdout.partition("Settle")[0]
 
 
-@pytest.mark.parametrize("name", ["format-1", "format-1-false-bookings"])
-def test_a_backup_of_format_1_is_read_and_not_changed(tmp_path, name):
+@pytest.mark.parametrize("name", ["format-1", "format-1-false-bookings", "format-2"])
+def test_a_backup_of_an_earlier_format_is_read_and_not_changed(tmp_path, name):
     path = copy_of(name, tmp_path)
     ((expected,),) = sql(path, "SELECT total(consumption) FROM daily")
     assert sum(line["consumption"] for line in report(path, "--by", "day")) == pytest.approx(expected, abs=1e-4)
@@ -166,7 +171,7 @@ def test_a_kill_at_any_step_of_the_migration_loses_nothing(tmp_path):
         formats += sql(path, "PRAGMA user_version")[0]
         with Ledger(path) as ledger:
             assert (contents(path), len(ledger.history.doubts)) == (before, 3)
-    assert (formats[0], formats[-1]) == (1, 2)
+    assert (formats[0], formats[-1]) == (1, 3)
 
 
 @contextlib.contextmanager

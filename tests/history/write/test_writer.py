@@ -319,7 +319,7 @@ def test_a_file_deleted_under_the_daemon_is_made_again(path):
     [
         ("CREATE TABLE theirs (x)", "another program's"),
         ("PRAGMA journal_mode = WAL; CREATE TABLE readings (x)", "another program's"),
-        ("PRAGMA application_id = 0x4D545244; PRAGMA user_version = 3; CREATE TABLE x (x)", "newer meterd"),
+        ("PRAGMA application_id = 0x4D545244; PRAGMA user_version = 4; CREATE TABLE x (x)", "newer meterd"),
     ],
 )
 def test_other_files_are_refused_untouched(path, script, words):

@@ -1,25 +1,28 @@
 """Changes to the past that a person asks for. Each is one transaction, and each can be undone.
 
 Arguments are JSON, as they cross the control socket. A mistake in them is a ConfigError, and changes nothing.
+What must stay true, in whatever order they come: a period that was given a figure keeps it, no hour's consumption goes
+below zero, and every step stays accounted for.
 """
 
+import contextlib
 import json
-import sqlite3
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Collection, Sequence
 from typing import Any, NamedTuple
 
 from meterd.config.formula import Reference
-from meterd.history.amend import ledger, withdrawal
+from meterd.history.amend import figures, gaps, ledger, withdrawal
+from meterd.history.amend.ledger import OF_THE_POINT, names_of
 from meterd.history.amend.withdrawal import Stretch
 from meterd.history.file.database import Database, ask
-from meterd.history.format.records import Doubt, amount_in
+from meterd.history.format.records import Doubt, EntryKind, amount_in
 from meterd.history.read.queries import Selection
 from meterd.history.read.summaries import Summary, summaries
 from meterd.inputs.calendar import HOUR_MS, Calendar, Period
 from meterd.inputs.problems import ConfigError
-from meterd.model import Reading
 
-_WITHIN = "meter = :meter AND point = :point AND ts_ms >= :since AND ts_ms < :until"
+_NEGATIVE_HOURS = f"SELECT ts_ms FROM hour_parts WHERE {OF_THE_POINT} GROUP BY ts_ms, unit HAVING total(used) < -1e-6"
+_IS_A_DIFFERENCE = f"SELECT 1 FROM terms WHERE {OF_THE_POINT} AND factor < 0"
 
 
 class Done(NamedTuple):
@@ -28,50 +31,84 @@ class Done(NamedTuple):
     detail: str
     meter: str = ""
     point: str = ""
-    scope: dict[str, Any] | None = None
 
 
 class Amending:
-    """One amendment, within its transaction. Its methods are the actions."""
+    """One amendment, within its transaction. Its public methods are the actions."""
 
     def __init__(self, db: Database, number: int) -> None:
         self._db, self._number = db, number
+        self._remarks: list[str] = []
 
-    async def accept(self, doubt: int, amount: float | None = None) -> Done:
-        found = await self._open_doubt(doubt)
-        if amount is not None and not 0 <= amount <= found.amount:
-            raise ConfigError(f"--amount must be from 0 to the doubtful {amount_in(found.amount, found.unit)}")
-        real = found.amount if amount is None else amount
-        await self._settle(found, real)
-        return Done(f"accepted {amount_in(real, found.unit)} of doubt {doubt} as used", found.meter, found.point)
+    def _done(self, detail: str, points: Collection[Reference] = ()) -> Done:
+        return Done("; ".join([detail, *self._remarks]), *(next(iter(points)) if len(points) == 1 else ()))
 
-    async def dismiss(self, doubt: int) -> Done:
-        found = await self._open_doubt(doubt)
-        await self._settle(found, 0.0)
-        return Done(
-            f"dismissed doubt {doubt}: {amount_in(found.amount, found.unit)} was not used", found.meter, found.point
-        )
+    @contextlib.asynccontextmanager
+    async def _changing(self, points: Collection[Reference], *, keeps_after: int = 0) -> AsyncIterator[None]:
+        db = self._db
+        were_negative = {point: await self._negative_hours(point) for point in points}
+        async with figures.kept(db, points, after=keeps_after) as in_effect:
+            yield
+            for point in points:
+                self._remarks += await gaps.take_estimates_from_returns(db, point)
+        self._remarks += [
+            f"the period of amendment {number} keeps the figure that it was given" for number in in_effect
+        ]
+        for point, before in were_negative.items():
+            for hour_ms in sorted(await self._negative_hours(point) - before):
+                sql = f"""SELECT max(amendment) FROM corrections
+                          WHERE {OF_THE_POINT} AND ts_ms / {HOUR_MS} = :hour AND amount < 0 AND amendment <> :own"""
+                other = await db.value(sql, names_of(point, hour=hour_ms // HOUR_MS, own=self._number))
+                cure = f"amendment {other} has corrected that period since; undo that first" if other else "give less"
+                raise ConfigError(f"that would take an hour's consumption below zero: {cure}")
 
-    async def _settle(self, doubt: Doubt, real: float) -> None:
-        if doubt.is_counted and real < doubt.amount:
-            await self._check_no_correction_rests_on((doubt.meter, doubt.point), Stretch(doubt.ts_ms, doubt.ts_ms))
-        await ledger.settle(self._db, self._number, doubt, real)
+    async def _negative_hours(self, point: Reference) -> set[int]:
+        if await self._db.value(_IS_A_DIFFERENCE, names_of(point)):
+            return set()
+        return {hour_ms for (hour_ms,) in await self._db.rows(_NEGATIVE_HOURS, names_of(point))}
 
-    async def _check_no_correction_rests_on(self, point: Reference, stretch: Stretch, *, after: int = 0) -> None:
-        """A correction that has taken something off an hour would leave it negative, if what it took from went too."""
-        sql = """SELECT max(amendment) FROM corrections
-                 WHERE meter = ? AND point = ? AND ts_ms > ? AND ts_ms < ? AND amount < 0
-                     AND amendment IN (SELECT id FROM amendments WHERE action = 'correct' AND id > ?)"""
-        its_hours = (stretch.since_ms - HOUR_MS, stretch.until_ms + HOUR_MS)
-        if correction := await self._db.value(sql, (*point, *its_hours, after)):
-            raise ConfigError(f"amendment {correction} has corrected that period since; undo that first")
+    async def accept(self, doubt: int | list[int], amount: float | None = None) -> Done:
+        """A step that was ruled not to be use can be accepted too."""
+        found = await self._entries(doubt, may_be_steps=True)
+        if amount is not None and len(found) > 1:
+            raise ConfigError("--amount goes with one doubt only")
+        for entry in found:
+            size = amount_in(entry.amount, entry.unit)
+            if entry.amount < 0 and (amount is None or amount < entry.amount):
+                raise ConfigError(f"step {entry.id} is a fall, of {size}; say with --amount how much was used in it")
+            if entry.amount > 0 and amount is not None and not 0 <= amount <= entry.amount:
+                raise ConfigError(f"--amount must be from 0 to the doubtful {size}")
+        amounts = {entry: entry.amount if amount is None else amount for entry in found}
+        return await self._settle(amounts, f"accepted {_in_all(amounts)} of {_numbers(found)} as used")
 
-    async def _open_doubt(self, number: int) -> Doubt:
-        if found := await ledger.open_doubts(self._db, "id = :id", {"id": number}):
-            return found[0]
-        if settled_by := await self._db.value("SELECT settled_by FROM doubts WHERE id = ?", (number,)):
-            raise ConfigError(f"doubt {number} was settled by amendment {settled_by}; undo that first")
-        raise ConfigError(f"there is no doubt {number}; `meterd amend` lists them")
+    async def dismiss(self, doubt: int | list[int]) -> Done:
+        found = await self._entries(doubt, may_be_steps=False)
+        in_all = _in_all({entry: entry.amount for entry in found})
+        return await self._settle(dict.fromkeys(found, 0.0), f"dismissed {_numbers(found)}: {in_all} was not used")
+
+    async def _settle(self, amounts: dict[Doubt, float], detail: str) -> Done:
+        points = {(entry.meter, entry.point) for entry in amounts}
+        async with self._changing(points):
+            for entry, real in amounts.items():
+                await ledger.settle(self._db, self._number, entry, real)
+        return self._done(detail, points)
+
+    async def _entries(self, numbers: int | list[int], *, may_be_steps: bool) -> list[Doubt]:
+        found = []
+        for number in dict.fromkeys([numbers] if isinstance(numbers, int) else numbers):
+            sql = """SELECT kind, settled_by, withdrawn_by, (SELECT action FROM amendments WHERE id = settled_by)
+                     FROM doubts WHERE id = ? AND kind <> ?"""
+            if not (rows := await self._db.rows(sql, (number, EntryKind.BRIDGE))):
+                raise ConfigError(f"there is no doubt {number}; `meterd amend` lists them")
+            ((kind, settled_by, withdrawn_by, action),) = rows
+            if withdrawn_by or (settled_by and action != "correct"):
+                raise ConfigError(
+                    f"doubt {number} was settled by amendment {withdrawn_by or settled_by}; undo that first"
+                )
+            if kind == EntryKind.STEP and not may_be_steps:
+                raise ConfigError(f"step {number} is not counted as it is; only `accept` would change that")
+            found += await ledger.entries(self._db, "id = :id", {"id": number})
+        return found
 
     async def _unit_of_total(self, meter: str, point: str) -> str:
         sql = """SELECT unit FROM series WHERE meter = ? AND point = ? AND counter
@@ -84,25 +121,48 @@ class Amending:
         self, meter: str, point: str, since_ms: int, until_ms: int, timezone: str, to: float | None, by: float | None
     ) -> Done:
         """The change is shared among the period's hours as their consumption is, so that none of them goes negative."""
+        db, total = self._db, (meter, point)
         unit, selection = await self._unit_of_total(meter, point), Selection([meter], [point], since_ms, until_ms)
-        hours = await ask(
-            self._db.path, lambda db: list(summaries(db, selection, Period(HOUR_MS), Calendar.named(timezone)))
-        )
+        hours = await ask(db.path, lambda db: list(summaries(db, selection, Period(HOUR_MS), Calendar.named(timezone))))
         if len(units := sorted({hour.unit for hour in hours})) > 1:
             raise ConfigError(f"that period has readings in {' and '.join(units)}; correct a shorter one")
         if hours and (hours[0].ts_ms < since_ms or hours[-1].until_ms > until_ms):
             raise ConfigError("the period must begin and end on the site's whole hours")
         unit, was = units[0] if units else unit, sum(hour.used or 0 for hour in hours)
         wanted = was + (by or 0) if to is None else to
-        if round(wanted, 6) < 0:
+        if round(wanted, 6) < 0 and not await db.value(_IS_A_DIFFERENCE, names_of(total)):
             raise ConfigError(f"that period has {amount_in(was, unit)}, and consumption cannot go below zero")
-        shares = [(_within(hour), (hour.used or 0) / was) for hour in hours] if was > 0 else [(since_ms, 1.0)]
-        amounts = [(ts_ms, share * (wanted - was)) for ts_ms, share in shares]
-        await ledger.correct(self._db, self._number, (meter, point, unit), amounts)
-        span = _span_in_words(since_ms, until_ms, timezone)
-        return Done(
-            f"corrected the consumption {span}: {amount_in(wanted, unit)}, not {amount_in(was, unit)}", meter, point
+        weight = sum(abs(hour.used or 0) for hour in hours)
+        shares = (
+            [(_within(hour), abs(hour.used or 0) / weight) for hour in hours] if weight > 1e-9 else [(since_ms, 1.0)]
         )
+        self._remarks += [
+            f"this changes the figure that amendment {period.amendment} gave"
+            for period in await figures.given(db)
+            if period.scope["points"] == [list(total)] and period.since_ms < until_ms and period.until_ms > since_ms
+        ]
+        await ledger.correct(db, self._number, (*total, unit), [(at, share * (wanted - was)) for at, share in shares])
+        if to is not None:
+            within = f"settled_by IS NULL AND {OF_THE_POINT} AND ts_ms >= :since AND ts_ms < :until"
+            sql = f"UPDATE doubts SET settled_by = {self._number} WHERE {within}"
+            await db.rows(sql, names_of(total, since=since_ms, until=until_ms))
+        scope = {"points": [total], "since_ms": since_ms, "until_ms": until_ms, "to": to}
+        await ledger.set_scope(db, self._number, scope)
+        async with self._changing([total]):
+            pass  # an estimate for an outage may change what follows it
+        await self._remark_on_what_follows(unit, until_ms)
+        span = _span_in_words(since_ms, until_ms, timezone)
+        return self._done(
+            f"corrected the consumption {span}: {amount_in(wanted, unit)}, not {amount_in(was, unit)}", [total]
+        )
+
+    async def _remark_on_what_follows(self, unit: str, until_ms: int) -> None:
+        now_ms = await self._db.value("SELECT ts_ms FROM amendments WHERE id = ?", (self._number,))
+        sql = "SELECT -total(amount) FROM corrections WHERE amendment = ? AND ts_ms >= ?"
+        if now_ms + 1 < until_ms:
+            self._remarks.append("the period has not ended, so what is used from now on is added")
+        elif (taken := await self._db.value(sql, (self._number, until_ms))) > 0:
+            self._remarks.append(f"{amount_in(taken, unit)} is taken off the step that ended the outage")
 
     async def withdraw(
         self,
@@ -113,43 +173,44 @@ class Amending:
         timezone: str = "UTC",
         formulas: Sequence[Reference] = (),
     ) -> Done:
-        """`formulas` are the points that were worked out from this one. None of them may be a total."""
+        """`formulas` are the points that were worked out from this one, and have no bookings of their own."""
+        db, source = self._db, (meter, point)
         stretch, span = Stretch(since_ms, until_ms), _span_in_words(since_ms, until_ms, timezone)
-        db, names = self._db, {"meter": meter, "point": point, "since": since_ms, "until": until_ms}
-        sql = f"""SELECT amendment FROM corrections
-                  WHERE {_WITHIN} AND amendment IN (SELECT id FROM amendments WHERE action = 'correct')"""
-        if correction := await db.value(sql, names):
-            raise ConfigError(f"amendment {correction} corrected that period; undo it, withdraw, and correct it again")
-        before, after = await ask(db.path, lambda reader: _neighbours(reader, names))
-        hidden = await withdrawal.hide(db, self._number, [(meter, point)], stretch)
-        if not hidden.readings:
-            raise ConfigError(
-                f"{meter}.{point} has no readings {span}. If you meant UTC, end the times with Z. "
-                "If the readings have expired, use `meterd amend correct`"
-            )
-        corrected = await ledger.cancel_corrections(db, self._number, (meter, point), stretch)
-        await db.rows(f"UPDATE doubts SET settled_by = {self._number} WHERE settled_by IS NULL AND {_WITHIN}", names)
+        await self._check_no_correction(source, stretch)
+        async with self._changing([source]):
+            hidden = await withdrawal.hide(db, self._number, [source], stretch)
+            if not hidden.readings:
+                raise ConfigError(
+                    f"{meter}.{point} has no readings {span}. If you meant UTC, end the times with Z. "
+                    "If the readings have expired, use `meterd amend correct`"
+                )
+            derived = await withdrawal.hide(db, self._number, formulas, stretch) if formulas else withdrawal.Changed()
+            scope = {"points": [source, *formulas], "since_ms": since_ms, "until_ms": until_ms}
+            await ledger.set_scope(db, self._number, scope | {"readings": hidden.readings + derived.readings})
+            await gaps.bridge(db, source, since_ms, until_ms)
         detail = f"withdrew {hidden.readings} readings {span}"
-        derived = await withdrawal.hide(db, self._number, formulas, stretch) if formulas else withdrawal.Changed()
         if derived.readings:
             detail += f", and {derived.readings} of the formulas that used them"
-        scope: dict[str, Any] = {
-            "points": [(meter, point), *formulas],
-            "since_ms": since_ms,
-            "until_ms": until_ms,
-            "readings": hidden.readings + derived.readings,
-        }
-        is_comparable = before and before.used is not None and (after is None or after.series == before.series)
-        gap = ledger.Gap(
-            self._number, float(before.value) if before and is_comparable else None, hidden.used + corrected
-        )
-        if after and after.used is not None:
-            step = await ledger.bridge(db, gap, Reading(after.ts_ms, meter, point, after.value, after.unit), after.used)
+        if (after := await gaps.first_from(db, source, until_ms)) and after.used is not None:
+            sql = f"SELECT total(amount) FROM corrections WHERE {OF_THE_POINT} AND ts_ms = :ts_ms"
+            step = after.used + await db.value(sql, names_of(source, ts_ms=after.ts_ms))
             detail += f"; {amount_in(step, after.unit)} is booked across them"
-            scope["doubt_ms"] = after.ts_ms
-        elif is_comparable:
-            scope["gap"] = gap[1:]
-        return Done(detail, meter, point, scope)
+        return self._done(detail, [source])
+
+    async def _check_no_correction(self, point: Reference, stretch: Stretch, *, after: int = 0) -> None:
+        """A correction was made for the readings as they were, so they must not change under it."""
+        sql = f"""SELECT max(amendment) FROM corrections WHERE {OF_THE_POINT} AND ts_ms >= :since AND ts_ms < :until
+                  AND amendment IN (SELECT id FROM amendments WHERE action = 'correct' AND id > :after)"""
+        corrections = [
+            await self._db.value(sql, names_of(point, since=stretch.since_ms, until=stretch.until_ms, after=after))
+        ]
+        corrections += [
+            period.amendment
+            for period in await ledger.periods(self._db, "correct", point)
+            if period.amendment > after and period.since_ms < stretch.until_ms and period.until_ms > stretch.since_ms
+        ]
+        if correction := max(filter(None, corrections), default=None):
+            raise ConfigError(f"amendment {correction} corrected that period; undo it first, and then correct it again")
 
     async def undo(self, amendment: int) -> Done:
         db = self._db
@@ -162,29 +223,52 @@ class Amending:
         if action in ("rename", "undo"):
             cure = "rename it back" if action == "rename" else "make the first amendment again"
             raise ConfigError(f"amendment {amendment} cannot be undone; {cure}")
-        added = """SELECT meter, point, min(ts_ms), max(ts_ms) FROM corrections
-                   WHERE amendment = ? AND amount > 0 GROUP BY meter, point"""
-        for meter, point, *times in await db.rows(added, (amendment,)):
-            await self._check_no_correction_rests_on((meter, point), Stretch(*times), after=amendment)
-        if action == "withdraw":
-            scope = json.loads(scope)
-            if (await show_again(db, amendment, scope)).readings < scope["readings"]:
-                raise ConfigError(f"some readings of amendment {amendment} have expired; use `meterd amend correct`")
-            # What the withdrawal left in doubt is counted again.
-            await db.rows(
-                """UPDATE doubts SET settled_by = ?
-                   WHERE settled_by IS NULL AND NOT is_counted AND (meter, point) = (?, ?) AND ts_ms = ?""",
-                (self._number, *scope["points"][0], scope.get("doubt_ms", scope["until_ms"])),
-            )
-        await db.rows("DELETE FROM corrections WHERE amendment = ?", (amendment,))
-        await db.rows("UPDATE doubts SET settled_by = NULL WHERE settled_by = ?", (amendment,))
+        scope = json.loads(scope)
+        touched = await db.rows(
+            """SELECT meter, point, min(ts_ms), max(ts_ms) + 1 FROM (
+                   SELECT meter, point, ts_ms FROM corrections WHERE amendment = :own
+                   UNION ALL SELECT meter, point, ts_ms FROM doubts WHERE settled_by = :own) GROUP BY 1, 2""",
+            {"own": amendment},
+        )
+        stretches = {(meter, point): Stretch(*times) for meter, point, *times in touched}
+        if "points" in scope:
+            stretches[scope["points"][0][0], scope["points"][0][1]] = Stretch(scope["since_ms"], scope["until_ms"])
         await db.rows("UPDATE amendments SET undone_by = ? WHERE id = ?", (self._number, amendment))
-        return Done(f"undid amendment {amendment} ({detail})", scope={"amendment": amendment})
+        await ledger.set_scope(db, self._number, {"amendment": amendment})
+        # The figures that were given before a correction come back when it goes.
+        async with self._changing(stretches, keeps_after=amendment if action == "correct" else 0):
+            await ledger.take_back(db, amendment)
+            if action == "withdraw":
+                await self._undo_withdrawal(amendment, scope)
+            else:
+                for point, stretch in stretches.items():
+                    await gaps.bridge(db, point, *stretch[:2])
+        return self._done(f"undid amendment {amendment} ({detail})")
+
+    async def _undo_withdrawal(self, amendment: int, scope: dict[str, Any]) -> None:
+        db, (meter, name), stretch = self._db, scope["points"][0], Stretch(scope["since_ms"], scope["until_ms"])
+        made_at = await db.value("SELECT ts_ms FROM amendments WHERE id = ?", (amendment,))
+        point, stretch = (meter, name), stretch._replace(until_ms=min(stretch.until_ms, made_at + 1))
+        await self._check_no_correction(point, stretch, after=amendment)
+        if (await withdrawal.undo(db, amendment, scope)).readings < scope["readings"]:
+            raise ConfigError(f"some readings of amendment {amendment} have expired; use `meterd amend correct`")
+        # Format 2 did not record which doubts a withdrawal had made.
+        of_format_2 = f"seq IS NULL AND made_by IS NULL AND NOT is_counted AND {OF_THE_POINT} AND ts_ms = :at"
+        names = names_of(point, own=amendment, at=scope.get("doubt_ms"))
+        await gaps.remove_entries(db, await ledger.entries(db, f"made_by = :own OR ({of_format_2})", names))
+        await gaps.bridge(db, point, *stretch[:2])
+        await gaps.rejoin(db, self._number, point, stretch.until_ms)
 
 
-async def show_again(db: Database, amendment: int, scope: dict[str, Any]) -> withdrawal.Changed:
-    seqs = range(*scope["seqs"]) if "seqs" in scope else None
-    return await withdrawal.show(db, amendment, scope["points"], Stretch(scope["since_ms"], scope["until_ms"], seqs))
+def _numbers(entries: Sequence[Doubt]) -> str:
+    if len(entries) > 5:
+        return f"{len(entries)} doubts from {entries[0].id} to {entries[-1].id}"
+    return f"doubt{'s' * (len(entries) > 1)} {', '.join(str(entry.id) for entry in entries)}"
+
+
+def _in_all(amounts: dict[Doubt, float]) -> str:
+    units = dict.fromkeys(entry.unit for entry in amounts)
+    return " and ".join(amount_in(sum(a for entry, a in amounts.items() if entry.unit == unit), unit) for unit in units)
 
 
 def _span_in_words(since_ms: int, until_ms: int, timezone: str) -> str:
@@ -196,39 +280,3 @@ def _span_in_words(since_ms: int, until_ms: int, timezone: str) -> str:
 
 def _within(hour: Summary) -> int:
     return hour.last_ms if hour.count else hour.ts_ms
-
-
-class _Neighbour(NamedTuple):
-    ts_ms: int
-    meter: str
-    point: str
-    unit: str
-    series: int
-    value: Any
-    used: float | None
-
-
-def _neighbours(db: sqlite3.Connection, names: dict[str, Any]) -> tuple[_Neighbour | None, _Neighbour | None]:
-    """The last good reading before the stretch, and the first after it."""
-    of_the_point = "meter = :meter AND point = :point"
-
-    def nearest(pick: str, side: str) -> _Neighbour | None:
-        row = db.execute(
-            f"""SELECT ts_ms, meter, point, unit, series, value FROM samples
-                WHERE {of_the_point} AND ts_ms = (SELECT {pick}(ts_ms) FROM samples WHERE {of_the_point} AND {side})""",
-            names,
-        ).fetchone()
-        if row is None:
-            return None
-        used = db.execute(
-            f"""SELECT used FROM recent WHERE series = :series AND ts_ms = :ts_ms
-                UNION ALL
-                SELECT used FROM filed WHERE series = :series AND ts_ms = :ts_ms AND segment IN (
-                    SELECT first_seq FROM segments
-                    WHERE last_ms BETWEEN :ts_ms AND :ts_ms + {HOUR_MS} AND first_ms <= :ts_ms)""",
-            {"ts_ms": row[0], "series": row[4]},
-        ).fetchone()[0]
-        return _Neighbour._make((*row, used))
-
-    db.execute("BEGIN")
-    return nearest("max", "ts_ms < :since"), nearest("min", "ts_ms >= :until")

@@ -12,10 +12,10 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 from meterd.config.formula import Reference
-from meterd.history.amend import ledger, withdrawal
+from meterd.history.amend import figures, gaps, ledger, withdrawal
 from meterd.history.amend.amendments import Done
 from meterd.history.file.database import Database
-from meterd.history.format.records import Doubt
+from meterd.history.format.records import Doubt, EntryKind
 from meterd.inputs.problems import ConfigError
 from meterd.readings.totals.memory import Memory
 from meterd.readings.totals.pace import Dial
@@ -70,13 +70,19 @@ async def rename(db: Database, amendment: int, old: Name, new: Name, configured:
         raise ConfigError(f"the history has no {old}")
     if not old.point:
         await _check_unlike_meters(db, old.meter, new.meter)
+    joins = {}
     for meter, point in points:
         names = {"meter": meter, "point": point, "new_meter": new.meter, "new_point": new.point or point}
-        await _join(db, amendment, names)
+        joins[new.meter, new.point or point] = await _join(db, names)
     await move(db, old, new)
+    for point, join in joins.items():
+        async with figures.kept(db, [point]):
+            if join:
+                await _book_join(db, amendment, point, join)
+            await gaps.take_estimates_from_returns(db, point)
     is_unfinished = any(map(old.covers, configured))
-    scope = {"old": old, "new": new, "unfinished": int(is_unfinished)}
-    return Done(f"renamed {old} to {new}", new.meter, new.point, scope)
+    await ledger.set_scope(db, amendment, {"old": old, "new": new, "unfinished": int(is_unfinished)})
+    return Done(f"renamed {old} to {new}", new.meter, new.point)
 
 
 def has_unfinished(db: sqlite3.Connection) -> bool:
@@ -120,34 +126,53 @@ async def _check_unlike_meters(db: Database, old: str, new: str) -> None:
         raise ConfigError(f"{old} and {new} {_SIDE_BY_SIDE}")
 
 
-async def _join(db: Database, amendment: int, names: dict[str, str]) -> None:
-    """Where both names have readings, a total began afresh under the second, and missed the step between them."""
+class _Join(NamedTuple):
+    """The first reading under the second name, and how much can have been used since the last under the first."""
+
+    ts_ms: int
+    possible: Decimal | None  # None where the config reads the two in different ways
+
+
+async def _join(db: Database, names: dict[str, str]) -> _Join | None:
+    """None unless both names have readings of a total."""
     old, new = await _end(db, _OLD, names, last=False), await _end(db, _NEW, names, last=False)
     if old is None or new is None:
-        return
+        return None
     earlier, after = (_OLD, new) if old.ts_ms <= new.ts_ms else (_NEW, old)
     before = await _end(db, earlier, names, last=True)
     if before and before.ts_ms > after.ts_ms:
         both = f"{names['meter']}.{names['point']} and {names['new_meter']}.{names['new_point']}"
         raise ConfigError(f"{both} {_SIDE_BY_SIDE}")
-    if not before or after.used is None or (before.unit, before.basis) != (after.unit, after.basis):
+    if not before or after.used is None or isinstance(before.value, str):
+        return None
+    return _Join(
+        after.ts_ms, await _possible(db, earlier, names, before, after) if before.basis == after.basis else None
+    )
+
+
+async def _book_join(db: Database, amendment: int, point: Reference, join: _Join) -> None:
+    """A total began afresh under its second name, and missed the step between the two."""
+    before, after = await gaps.last_before(db, point, join.ts_ms), await gaps.first_from(db, point, join.ts_ms)
+    is_a_sum = await db.value("SELECT 1 FROM terms WHERE meter = ? AND point = ?", point)
+    if is_a_sum or not (before and after) or not (missed := await gaps.unaccounted(db, point, before, after)):
         return
-    if isinstance(before.value, str) or isinstance(after.value, str):
-        return
-    missed = as_decimal(after.value) - as_decimal(before.value) - as_decimal(after.used)
-    if round(missed, 6) <= 0:
-        return
-    meter, point = names["new_meter"], names["new_point"]
-    if missed <= await _possible(db, earlier, names, before, after):
-        await ledger.correct(db, amendment, (meter, point, after.unit), [(after.ts_ms, float(missed))])
+    detail = f"the total went from {before.value} to {after.value} as it was renamed"
+    if missed < 0 or join.possible is None:
+        kind = EntryKind.STEP
+    elif missed > join.possible:
+        kind = EntryKind.DOUBT
     else:
-        detail = f"the total went from {before.value} to {after.value} as it was renamed"
-        await ledger.add_doubt(db, Doubt(0, after.ts_ms, meter, point, after.unit, float(missed), detail, False))
+        kind = EntryKind.BRIDGE
+        await ledger.correct(db, amendment, (*point, after.unit), [(after.ts_ms, missed)])
+    await ledger.add_doubt(
+        db, Doubt(0, after.ts_ms, *point, after.unit, missed, detail, False), kind, made_by=amendment
+    )
+    await gaps.bridge(db, point, join.ts_ms, join.ts_ms, may_refuse=False)
 
 
 async def _possible(db: Database, point: str, names: dict[str, str], before: _End, after: _End) -> Decimal:
     text = await db.value(f"SELECT memory FROM memories WHERE {point}", names)
-    tracks = Memory.loads(text)[0].tracks if text else []
+    tracks = Memory.loads(text)[0].tracks if text and "tracks" in json.loads(text) else []
     seconds = (after.ts_ms - before.ts_ms) / 1000
     return tracks[-1].pace.possible(as_decimal(before.value), seconds, Dial()) if tracks else Decimal(0)
 
@@ -163,8 +188,9 @@ async def move(db: Database, old: Name, new: Name) -> None:
            WHERE meter = :meter AND :point IN ('', point) AND id NOT IN (SELECT event FROM raised)""",
         {"meter": old.meter, "point": old.point, "new_meter": new.meter, "new_point": new.point},
     )
-    for number, text in await db.rows("SELECT id, scope FROM amendments WHERE action = 'withdraw'"):
-        scope = json.loads(text)
+    for number, text in await db.rows("SELECT id, scope FROM amendments WHERE action IN ('withdraw', 'correct')"):
+        if "points" not in (scope := json.loads(text)):
+            continue
         scope["points"] = [(new.meter, new.point or p[1]) if old.covers(p) else p for p in scope["points"]]
         await db.rows("UPDATE amendments SET scope = ? WHERE id = ?", (json.dumps(scope), number))
 
@@ -183,6 +209,11 @@ async def _move_point(db: Database, names: dict[str, str]) -> None:
             WHERE {older} AND (unit, basis) IN (SELECT unit, basis FROM series WHERE {newer})""",
         names,
     )
-    for table in ("series", "memories", "jumps", "doubts", "corrections"):
+    for table in ("series", "memories", "jumps", "doubts", "corrections", "terms"):
         await db.rows(f"UPDATE OR REPLACE {table} SET meter = :new_meter, point = :new_point WHERE {_OLD}", names)
+    await db.rows(
+        """UPDATE terms SET part_meter = :new_meter, part_point = :new_point
+           WHERE part_meter = :meter AND part_point = :point""",
+        names,
+    )
     await withdrawal.refresh_newest(db, (names["new_meter"], names["new_point"]))

@@ -4,8 +4,9 @@ A withdrawn reading keeps its row, because sinks' cursors count rows. Its value 
 ever is, holding the number of the amendment, the value and the consumption.
 """
 
+import json
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from meterd.config.formula import Reference
 from meterd.history import archive
@@ -110,3 +111,17 @@ async def refresh_newest(db: Database, point: Reference) -> None:
             ORDER BY seq DESC, ts_ms DESC LIMIT 1""",
         parameters,
     )
+
+
+async def undo(db: Database, amendment: int, scope: dict[str, Any]) -> Changed:
+    """Brings its readings back, except for those that another withdrawal covers too."""
+    seqs = range(*scope["seqs"]) if "seqs" in scope else None
+    since_ms, until_ms = scope["since_ms"], scope["until_ms"]
+    shown = await show(db, amendment, scope["points"], Stretch(since_ms, until_ms, seqs))
+    sql = "SELECT id, ts_ms, scope FROM amendments WHERE action = 'withdraw' AND undone_by IS NULL AND id <> ?"
+    for number, ts_ms, text in await db.rows(sql, (amendment,)):
+        other = json.loads(text)
+        shared = Stretch(max(since_ms, other["since_ms"]), min(until_ms, other["until_ms"], ts_ms + 1))
+        if shared.since_ms < shared.until_ms:
+            await hide(db, number, [point for point in other["points"] if point in scope["points"]], shared)
+    return shown

@@ -68,7 +68,7 @@ class Database:
     def __init__(self, connection: aiosqlite.Connection, path: Path) -> None:
         self._connection, self.path = connection, path
         self._inode = path.stat().st_ino
-        self.is_new = self.is_old = False
+        self.is_new, self.version = False, 0
 
     @classmethod
     async def open(cls, path: Path) -> "Database":
@@ -89,8 +89,8 @@ class Database:
         await self._connection.create_function("unhide", 2, _unhide, deterministic=True)
         self.is_new = await self.value("PRAGMA application_id") != versions.APPLICATION_ID
         if self.is_new:
-            await self._connection.executescript(f"BEGIN IMMEDIATE; {versions.creation()} COMMIT;")
-        self.is_old = await self.value("PRAGMA user_version") < versions.FORMAT
+            await self._connection.executescript(f"BEGIN IMMEDIATE; {versions.migration(0)} COMMIT;")
+        self.version = await self.value("PRAGMA user_version")
         await self.rows("CREATE TEMP TABLE work (seq INTEGER PRIMARY KEY, series, ts_ms, value, used)")
 
     @property

@@ -75,7 +75,7 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
             if not (version := check_format(db, path)):
                 raise Fault(f"{path} holds no history yet")
             if version < FORMAT:
-                read_as_current(db)
+                read_as_current(db, version)
             yield db
     except sqlite3.Error as error:
         raise Fault(f"{path} cannot be read: {error}") from error

@@ -1,6 +1,7 @@
 """Rows of the history as Python has them, with the columns that they are made from."""
 
 from collections.abc import Mapping
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 from meterd.model import Reading
@@ -19,8 +20,17 @@ def as_reading(row: Any, gateway: str = "") -> Reading:
     return Reading(ts_ms, meter, point, value, unit, bool(counter), gateway, basis)
 
 
+class EntryKind(StrEnum):
+    """Of an entry in the ledger."""
+
+    DOUBT = "doubt"
+    STEP = "step"  # ruled not to be use
+    BRIDGE = "bridge"  # booked by a correction, as across withdrawn readings
+    MISMATCH = "mismatch"  # found by the daily check
+
+
 class Doubt(NamedTuple):
-    """One that `is_counted` was booked by format 1, and is part of the consumption until it is dismissed."""
+    """An entry in the ledger. One that `is_counted` is part of the consumption until it is dismissed."""
 
     id: int
     ts_ms: int

@@ -1,6 +1,7 @@
 """The file's formats: how a new file is made, how an old one is migrated, and how one is read as it stands.
 
-Format 2 only adds tables and replaces the views, so a migration is one small transaction whatever the file's size.
+A format only adds tables and columns, and replaces the views. So a migration is one small transaction, whatever the
+file's size.
 """
 
 import re
@@ -8,29 +9,30 @@ import sqlite3
 from pathlib import Path
 
 APPLICATION_ID = 0x4D545244  # "MTRD"
-FORMAT = 2
-
-_VIEWS_OF_FORMAT_1 = ("samples", "readings", "latest", "events", "hour_parts", "hourly", "daily")
-_MARKS = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT};"
+FORMAT = 3
+_TABLES = {1: ["schema.sql"], 2: ["ledger.sql"], 3: ["sums.sql"]}
+# Readers of an old file do without these.
+_COLUMNS = {3: ["accounts.sql"]}
 
 
 def _script(name: str) -> str:
     return (Path(__file__).parent / name).read_text(encoding="utf-8")
 
 
-def _additions() -> str:
-    return _script("ledger.sql") + _script("views.sql")
+def _added_since(version: int, *parts: dict[int, list[str]]) -> str:
+    formats = range(version + 1, FORMAT + 1)
+    return "".join(_script(name) for number in formats for part in parts for name in part.get(number, ()))
 
 
-def creation() -> str:
-    return _script("schema.sql") + _additions() + _MARKS
+def migration(version: int) -> str:
+    """From format 0, it makes a new file."""
+    views = _script("views.sql")
+    drops = "".join(f"DROP VIEW IF EXISTS {view};" for view in re.findall(r"(?m)^CREATE VIEW (\w+)", views))
+    marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT};"
+    return drops + _added_since(version, _TABLES, _COLUMNS) + views + marks
 
 
-def migration() -> str:
-    return "".join(f"DROP VIEW IF EXISTS {view};" for view in _VIEWS_OF_FORMAT_1) + _additions() + _MARKS
-
-
-def read_as_current(db: sqlite3.Connection) -> None:
-    """Gives a read-only connection to format 1 what format 2 adds, as temporary tables and views."""
+def read_as_current(db: sqlite3.Connection, version: int) -> None:
+    """Gives a read-only connection to an old format what has been added since, as temporary tables and views."""
     db.execute("PRAGMA temp_store = MEMORY")
-    db.executescript(re.sub(r"(?m)^CREATE ", "CREATE TEMP ", _additions()))
+    db.executescript(re.sub(r"(?m)^CREATE ", "CREATE TEMP ", _added_since(version, _TABLES) + _script("views.sql")))

@@ -29,7 +29,23 @@ SELECT ts_ms / 3600000 * 3600000, meter, point, unit, 1, value, value, value, ts
 FROM series JOIN recent ON +recent.series = series.id
 WHERE value < x''
 UNION ALL
-SELECT ts_ms / 3600000 * 3600000, meter, point, unit, 0, NULL, NULL, NULL, NULL, NULL, amount, ts_ms FROM corrections;
+SELECT ts_ms / 3600000 * 3600000, meter, point, unit, 0, NULL, NULL, NULL, NULL, NULL, amount, ts_ms FROM corrections
+-- The same three again, for the parts of each sum.
+UNION ALL
+SELECT hour_ms, terms.meter, terms.point, terms.unit, 0, NULL, NULL, NULL, NULL, NULL, factor * used, last_ms
+FROM terms CROSS JOIN series ON (series.meter, series.point) = (part_meter, part_point)
+CROSS JOIN rollups ON rollups.series = series.id AND last_ms >= since_ms AND last_ms < until_ms
+UNION ALL
+SELECT ts_ms / 3600000 * 3600000, terms.meter, terms.point, terms.unit, 0, NULL, NULL, NULL, NULL, NULL, factor * used,
+    ts_ms
+FROM terms CROSS JOIN series ON (series.meter, series.point) = (part_meter, part_point)
+CROSS JOIN recent ON +recent.series = series.id AND ts_ms >= since_ms AND ts_ms < until_ms
+WHERE value < x''
+UNION ALL
+SELECT ts_ms / 3600000 * 3600000, terms.meter, terms.point, terms.unit, 0, NULL, NULL, NULL, NULL, NULL,
+    factor * amount, ts_ms
+FROM terms CROSS JOIN corrections ON (corrections.meter, corrections.point) = (part_meter, part_point)
+    AND ts_ms >= since_ms AND ts_ms < until_ms;
 
 -- Windows, because SQLite pushes a query's WHERE through them down to the keys, but not through GROUP BY.
 CREATE VIEW hourly (time, ts_ms, meter, point, unit, min, mean, max, count, last, consumption) AS
@@ -69,7 +85,11 @@ FROM (
     FROM (
         SELECT at_ms, meter, point, unit, used, 0 AS doubtful FROM hour_parts WHERE used IS NOT NULL
         UNION ALL
-        SELECT ts_ms, meter, point, unit, 0, amount FROM doubts WHERE settled_by IS NULL AND NOT is_counted)
+        SELECT ts_ms, meter, point, unit, 0, amount FROM doubts WHERE settled_by IS NULL AND NOT is_counted
+        UNION ALL
+        SELECT ts_ms, terms.meter, terms.point, terms.unit, 0, factor * amount
+        FROM terms CROSS JOIN doubts ON (doubts.meter, doubts.point) = (part_meter, part_point)
+        WHERE settled_by IS NULL AND NOT is_counted AND ts_ms >= since_ms AND ts_ms < until_ms)
 )
 GROUP BY meter, point, unit, day;
 

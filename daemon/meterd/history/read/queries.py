@@ -14,6 +14,7 @@ from meterd.history.format.records import (
     Codes,
     Doubt,
 )
+from meterd.history.format.versions import FORMAT
 from meterd.inputs.calendar import END_OF_TIME_MS, HOUR_MS
 from meterd.model import Event, Reading
 
@@ -69,6 +70,26 @@ def open_doubts(db: sqlite3.Connection, selection: Selection) -> list[Doubt]:
     where, names = selection.where()
     sql = f"SELECT {DOUBT_COLUMNS} FROM doubts WHERE settled_by IS NULL AND {where} AND ts_ms >= ? AND ts_ms < ?"
     return [Doubt(*row) for row in db.execute(sql, (*names, selection.since_ms, selection.until_ms))]
+
+
+def steps(db: sqlite3.Connection, selection: Selection, limit: int) -> list[Doubt]:
+    """The newest of those that were ruled not to be use, oldest first. Formats before 3 have none."""
+    if db.execute("PRAGMA user_version").fetchone()[0] < FORMAT:
+        return []
+    where, names = selection.where()
+    sql = f"""SELECT {DOUBT_COLUMNS} FROM doubts
+              WHERE kind = 'step' AND settled_by = 0 AND withdrawn_by IS NULL AND {where} AND ts_ms >= ? AND ts_ms < ?
+              ORDER BY id DESC LIMIT ?"""
+    rows = db.execute(sql, (*names, selection.since_ms, selection.until_ms, limit)).fetchall()
+    return [Doubt(*row) for row in reversed(rows)]
+
+
+def uncounted_time(db: sqlite3.Connection, selection: Selection) -> list[tuple[str, str, float]]:
+    """For each total that is made from a rate, the seconds that it could not count."""
+    where, names = selection.where()
+    sql = f"""SELECT meter, point, total(value) FROM log
+              WHERE kind = 'uncounted' AND {where} AND ts_ms >= ? AND ts_ms < ? GROUP BY 1, 2"""
+    return db.execute(sql, (*names, selection.since_ms, selection.until_ms)).fetchall()
 
 
 def amendments(db: sqlite3.Connection, limit: int) -> list[Amendment]:

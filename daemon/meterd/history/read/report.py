@@ -2,6 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
+from decimal import Decimal
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -40,7 +41,11 @@ _FIRST = f"""
 
 
 class ReportLine(NamedTuple):
-    """`opening` is the last reading before the period, or else its first. `coverage` is in per cent."""
+    """`opening` is the last reading before the period, or else its first. `coverage` is in per cent.
+
+    `other` is the rest of the way from opening to closing: steps that were not use, less corrections. `balance` checks
+    each day that the ledger accounts for it.
+    """
 
     period: str
     meter: str
@@ -53,10 +58,11 @@ class ReportLine(NamedTuple):
     coverage: float
     ts_ms: int
     until_ms: int
+    other: float
 
 
 _COMPARED = ("consumption", "doubtful", "coverage")
-COMPARED_COLUMNS = (*ReportLine._fields, *(f"previous_{column}" for column in _COMPARED))
+COMPARED_COLUMNS = (*ReportLine._fields[:-1], *(f"previous_{column}" for column in _COMPARED), "other")
 
 
 def report_lines(db: sqlite3.Connection, selection: Selection, by: str, calendar: Calendar) -> Iterator[ReportLine]:
@@ -76,7 +82,16 @@ def report_lines(db: sqlite3.Connection, selection: Selection, by: str, calendar
             coverage = 100.0 if summary.hours >= hours else round(100 * summary.hours / hours, 1)
             figures = (summary.consumption or 0.0, summary.doubtful and round(summary.doubtful, 6), coverage)
             if name in present or last_read_ms.get(name, -1) >= until_ms:
-                yield ReportLine(label, *name, opening, closings[name], *figures, since_ms, until_ms)
+                yield ReportLine(
+                    label,
+                    *name,
+                    opening,
+                    closings[name],
+                    *figures,
+                    since_ms,
+                    until_ms,
+                    _other(opening, closings[name], summary),
+                )
 
     last_read_ms = _last_read(db)
     for summary in summaries(db, selection, period, calendar, totals_only=True):
@@ -87,6 +102,12 @@ def report_lines(db: sqlite3.Connection, selection: Selection, by: str, calendar
         present[SeriesName(summary.meter, summary.point, summary.unit)] = summary
     if start is not None:
         yield from lines(start)
+
+
+def _other(opening: Value | None, closing: Value | None, summary: Summary) -> float:
+    rise = 0 if opening is None or closing is None else Decimal(str(closing)) - Decimal(str(opening))
+    other = round(float(rise) - (summary.consumption or 0.0) - round(summary.doubtful, 6), 6)
+    return other if abs(other) > 1e-6 else 0.0  # the other figures are rounded
 
 
 def _last_read(db: sqlite3.Connection) -> dict[SeriesName, int]:
@@ -114,10 +135,10 @@ def compared_lines(
         for name in sorted(before.keys() | present.keys()):
             previous = [getattr(before[name], column) if name in before else None for column in _COMPARED]
             if name in present:
-                yield (*present[name], *previous)
+                yield (*present[name][:-1], *previous, present[name].other)
             else:
                 label = calendar.local(start).date().isoformat()[: len(before[name].period)]
-                yield (label, *name, None, None, None, None, 0.0, start, calendar.end(start, period), *previous)
+                yield (label, *name, None, None, None, None, 0.0, start, calendar.end(start, period), *previous, None)
 
 
 def _periods(

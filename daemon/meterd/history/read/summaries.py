@@ -4,6 +4,8 @@ A period is made of four kinds of part: the rollups of segments that lie within 
 reach across its edges, the readings that are not archived yet, and corrections. Each reading is in exactly one,
 with the consumption that was booked for it, so periods of every length add up to the same. Where a segment's
 readings have expired it cannot be split, and counts whole for the period in which it ends.
+
+A sum of totals has its parts' consumption besides, for as long as each of its `terms` held.
 """
 
 import bisect
@@ -129,8 +131,10 @@ def summaries(
         f"SELECT id, meter, point, unit FROM series WHERE {where} AND counter >= ?", (*parameters, totals_only)
     )
     names = {series: SeriesName(*name) for series, *name in rows}
+    terms = _terms(db, set(names.values()))
+    every_series = {*names, *(series for term in terms for series in term.names)}
     periods_at_once = max(1, min(_MOST_PERIODS_AT_ONCE, _MOST_ROWS_AT_ONCE // max(1, len(names))))
-    since, next_entry = calendar.start(selection.since_ms, period), _NEXT_ENTRY.format(series=_listed(names))
+    since, next_entry = calendar.start(selection.since_ms, period), _NEXT_ENTRY.format(series=_listed(every_series))
     while (found := db.execute(next_entry, {"since": since}).fetchone()[0]) is not None:
         edges = [max(since, calendar.start(found, period))]
         while len(edges) <= periods_at_once and edges[-1] < selection.until_ms:
@@ -140,11 +144,29 @@ def summaries(
         # One snapshot, so that no merge moves rows between the looks; and a short one, to hold up no checkpoint.
         db.execute("SAVEPOINT summing")
         try:
-            gathered = _Periods(db, names, edges, totals_only).gather()
+            gathered = _Periods(db, names, edges, totals_only).gather(terms)
         finally:
             db.execute("RELEASE summing")
         yield from gathered
         since = edges[-1]
+
+
+class _Term(NamedTuple):
+    total: SeriesName
+    factor: float
+    since_ms: int
+    until_ms: int
+    names: dict[int, SeriesName]  # of the part's series
+
+
+def _terms(db: sqlite3.Connection, wanted: set[SeriesName]) -> list[_Term]:
+    terms = []
+    for meter, point, unit, part_meter, part_point, *rest in db.execute("SELECT * FROM terms").fetchall():
+        if (total := SeriesName(meter, point, unit)) in wanted:
+            sql = "SELECT id, meter, point, unit FROM series WHERE meter = ? AND point = ?"
+            names = {series: SeriesName(*name) for series, *name in db.execute(sql, (part_meter, part_point))}
+            terms.append(_Term._make((total, *rest, names)))
+    return terms
 
 
 def _listed(numbers: Any) -> str:
@@ -163,7 +185,7 @@ class _Periods:
         self._series = _listed(names)
         self._gathered: dict[tuple[int, SeriesName], Summary] = {}
 
-    def gather(self) -> list[Summary]:
+    def gather(self, terms: Sequence[_Term] = ()) -> list[Summary]:
         split = self._segments_across_edges()
         sql = self._whole_segments.format(series=self._series, split=_listed(segment for segment, *_ in split))
         for index, (since, until) in enumerate(pairwise(self._edges)):
@@ -177,6 +199,8 @@ class _Periods:
                 self._index(ts_ms), self._names[series], (1, value, value, amount, used, 1, hour_ms, ts_ms, value)
             )
         self._add_ledger()
+        for term in terms:
+            self._add_term(term)
         return [self._gathered[key] for key in sorted(self._gathered)]
 
     def _index(self, ts_ms: int) -> int:
@@ -208,9 +232,15 @@ class _Periods:
         wanted = set(self._names.values())
         for meter, point, unit, ts_ms, amount, doubtful in self._db.execute(_LEDGER, self._span):
             if (name := SeriesName(meter, point, unit)) in wanted:
-                index = self._index(ts_ms)
-                whole = self._gathered.setdefault(
-                    (index, name), Summary(self._edges[index], self._edges[index + 1], *name)
-                )
-                whole.used = (whole.used or 0) + amount
-                whole.doubtful += doubtful
+                self._add_amounts(ts_ms, name, amount, doubtful)
+
+    def _add_term(self, term: _Term) -> None:
+        edges = sorted({min(max(edge, term.since_ms), term.until_ms) for edge in self._edges})
+        for part in _Periods(self._db, term.names, edges, totals_only=True).gather() if len(edges) > 1 else ():
+            self._add_amounts(part.ts_ms, term.total, term.factor * (part.used or 0), term.factor * part.doubtful)
+
+    def _add_amounts(self, ts_ms: int, name: SeriesName, used: float, doubtful: float) -> None:
+        index = self._index(ts_ms)
+        whole = self._gathered.setdefault((index, name), Summary(self._edges[index], self._edges[index + 1], *name))
+        whole.used = (whole.used or 0) + used
+        whole.doubtful += doubtful

@@ -25,7 +25,8 @@ _BATCH_SIZE = 5000
 _ACCEPTED_BY_PEOPLE = """
     SELECT doubts.meter, doubts.point, doubts.id, corrections.amount, doubts.unit
     FROM doubts JOIN amendments ON amendments.id = settled_by JOIN corrections ON amendment = settled_by
-    WHERE action = 'accept' AND NOT is_automatic AND NOT is_counted
+        AND (corrections.meter, corrections.point, corrections.ts_ms) = (doubts.meter, doubts.point, doubts.ts_ms)
+    WHERE action = 'accept' AND NOT is_automatic AND NOT is_counted AND corrections.amount > 0
 """
 
 
@@ -36,7 +37,7 @@ def _what_totals_need(readings: list[Reading]) -> list[Reading]:
     for reading in readings:
         if isinstance(reading, BookedReading):
             booking, earlier = reading.booking, ordinary.pop((reading.meter, reading.point), None)
-            if booking.jump is not None or booking.accepts is not None:
+            if booking.jump is not None or booking.accepts or booking.not_used:
                 kept += [earlier, reading] if earlier else [reading]
                 continue
             if earlier:
@@ -47,7 +48,11 @@ def _what_totals_need(readings: list[Reading]) -> list[Reading]:
 
 def _loaded(fields: list[Any]) -> Reading:
     reading, booking = Reading(*fields[: len(Reading._fields)]), fields[len(Reading._fields) :]
-    return BookedReading.of(reading, Booking(*booking[0])) if booking else reading
+    if not booking:
+        return reading
+    loaded = Booking(*booking[0])
+    accepts = [loaded.accepts] if isinstance(loaded.accepts, int) else loaded.accepts or ()  # format 2 had one at most
+    return BookedReading.of(reading, loaded._replace(accepts=tuple(accepts)))
 
 
 class Buffer:

@@ -1,4 +1,4 @@
-"""Brings a format 1 file up to date. It is one transaction, so a kill or a full disk leaves the file as it was."""
+"""Brings an old file up to date. It is one transaction, so a kill or a full disk leaves the file as it was."""
 
 import sqlite3
 import time
@@ -6,9 +6,9 @@ import time
 import structlog
 
 from meterd.history.amend import ledger
-from meterd.history.file.database import Database, ask
+from meterd.history.file.database import NEXT_SEQ, Database, ask
 from meterd.history.format import versions
-from meterd.history.format.audit import audit
+from meterd.history.format.audit import Findings, audit
 from meterd.history.format.records import Doubt, amount_in
 from meterd.model import Fault, iso_time
 
@@ -17,10 +17,11 @@ _log = structlog.get_logger()
 
 async def migrate(db: Database) -> None:
     try:
-        findings = await ask(db.path, audit)
+        findings = await ask(db.path, audit) if db.version == 1 else Findings([], [])
     except Fault as fault:
         raise fault.__cause__ or sqlite3.OperationalError(str(fault)) from None
-    async with db.transaction(versions.migration()):
+    async with db.transaction(versions.migration(db.version)):
+        await db.rows(f"UPDATE site SET accounted_seq = ({NEXT_SEQ})")
         doubts = [doubt._replace(id=await ledger.add_doubt(db, doubt)) for doubt in findings.doubts]
         await db.many("INSERT INTO memories VALUES (?, ?, ?)", findings.memories)
         now_ms = round(1000 * time.time())
@@ -28,7 +29,7 @@ async def migrate(db: Database) -> None:
             (now_ms, "counter_suspect", _describe(doubt), doubt.meter, doubt.point, doubt.amount) for doubt in doubts
         ]
         await db.many("INSERT INTO log VALUES (NULL, ?, ?, ?, ?, ?, ?)", events)
-    db.is_old = False
+    db.version = versions.FORMAT
     for _, kind, detail, meter, point, _ in events:
         (_log.warning if meter else _log.info)(kind, detail=detail, meter=meter or "", point=point or "")
 

@@ -8,19 +8,25 @@ A row's number in commit order, its `seq`, is all that a sink's cursor holds. Wh
 """
 
 import asyncio
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
+from meterd.config.formula import Reference
+from meterd.config.site import Term
 from meterd.history import archive
-from meterd.history.amend import ledger
-from meterd.history.file.database import NEXT_EVENT, NEXT_SEQ, Database, storable
-from meterd.history.format.records import HAS_CODES, Codes, Doubt
+from meterd.history.amend import figures, gaps, ledger, rulings
+from meterd.history.file.database import NEXT_EVENT, NEXT_SEQ, Database, ask, storable
+from meterd.history.format.records import HAS_CODES, Codes, Doubt, EntryKind
+from meterd.history.format.versions import FORMAT
+from meterd.history.read import balance
 from meterd.history.read.outbox import Position
 from meterd.history.write.clock import ClockState, Note, record_clock
 from meterd.history.write.migration import migrate
+from meterd.inputs.calendar import END_OF_TIME_MS
 from meterd.model import ENDINGS, Event, Reading, Value
 from meterd.readings.totals.booking import BookedReading, Booking
 
@@ -65,7 +71,10 @@ class Store:
         self.timezone = ""
         self._zone_is_set = False
         self._codes: Codes = {}
-        self._gaps: dict[tuple[str, str], ledger.Gap] = {}
+        self._terms: frozenset[Term] | None = None
+        self._awaited: dict[Reference, int] = {}
+        self._given_figures: list[ledger.Period] = []
+        self.mismatches: list[Doubt] = []  # the open doubts that the daily check has found
         self.doubts: list[Doubt] = []  # those that are open
         self.cursors: dict[str, Position] = {}
         self._current: dict[tuple[str, str], _Series] = {}
@@ -75,7 +84,7 @@ class Store:
     async def open(cls, path: Path) -> "Store":
         store = cls(await Database.open(path))
         try:
-            if store.db.is_old:
+            if store.db.version < FORMAT:
                 await migrate(store.db)
             await store.load()
         except BaseException:
@@ -88,10 +97,15 @@ class Store:
         db = self.db
         self.end = await self._stored_end()
         ((self.first_seq, self.timezone),) = await db.rows("SELECT seq, timezone FROM pruned, site")
-        self.doubts, self._gaps = await ledger.open_doubts(db), await ledger.open_gaps(db)
+        self._awaited, self._given_figures = await gaps.awaited(db), await figures.given(db)
+        await self._load_doubts()
         self.cursors = {sink: Position(*rest) for sink, *rest in await db.rows("SELECT * FROM cursors")}
         rows = await db.rows("SELECT meter, point, id, unit, basis, counter FROM series JOIN newest ON series = id")
         self._current = {(meter, point): _Series(id_, tuple(form)) for meter, point, id_, *form in rows}
+
+    async def _load_doubts(self) -> None:
+        self.doubts = await ledger.entries(self.db, "settled_by IS NULL")
+        self.mismatches = await ledger.entries(self.db, f"settled_by IS NULL AND kind = '{EntryKind.MISMATCH}'")
 
     async def _stored_end(self) -> Position:
         return Position(*(await self.db.rows(f"SELECT ({NEXT_SEQ}), ({NEXT_EVENT})"))[0])
@@ -107,8 +121,26 @@ class Store:
             await store_codes(self.db, codes)
             self._codes = codes
 
+    async def set_terms(self, terms: frozenset[Term] | None) -> None:
+        """A change holds from just after the last reading, so that what is stored stays as it is."""
+        if terms is None or terms == self._terms:
+            return
+        db, columns = self.db, ", ".join(Term._fields)
+        stored = {
+            Term(*row) for row in await db.rows(f"SELECT {columns} FROM terms WHERE until_ms = ?", (END_OF_TIME_MS,))
+        }
+        if stored != terms:
+            edge = await db.value("SELECT ts_ms + 1 FROM newest ORDER BY seq DESC, ts_ms DESC LIMIT 1") or 0
+            async with db.transaction():
+                sql = f"""UPDATE terms SET until_ms = max(since_ms, ?)
+                          WHERE until_ms = ? AND ({columns}) = (?, ?, ?, ?, ?, ?)"""
+                await db.many(sql, [(edge, END_OF_TIME_MS, *term) for term in stored - terms])
+                rows = [(*term, edge, END_OF_TIME_MS) for term in sorted(terms - stored)]
+                await db.many("INSERT INTO terms VALUES (?, ?, ?, ?, ?, ?, ?, ?)", rows)
+        self._terms = terms
+
     async def write(self, batch: WriteBatch, cursors: Mapping[str, Position] | None = None) -> list[Note]:
-        """All or nothing. Returns what it noticed about the clock."""
+        """All or nothing. Returns what it noticed about the clock and about estimates."""
         db, notes = self.db, []
         moved = {sink: position for sink, position in (cursors or {}).items() if self.cursors.get(sink) != position}
         if not (batch.readings or batch.events or moved or batch.clock != self._clock):
@@ -120,7 +152,11 @@ class Store:
                 notes = await record_clock(db, batch.clock, first_ms)
             # Read afresh, in case a commit that reported failure took effect after all.
             end = await self._stored_end()
-            current = await self._append_readings(readings, end.seq)
+            late = self._late_for_a_figure(readings)
+            async with figures.kept(db, late) if late else contextlib.nullcontext():
+                current = await self._append_readings(readings, end.seq)
+            if self._awaited:
+                notes += await self._close_gaps([point for point in self._awaited if point in current])
             await self._append_events(events, end.event)
             if moved:
                 await db.many("REPLACE INTO cursors VALUES (?, ?, ?)", [(sink, *at) for sink, at in moved.items()])
@@ -128,6 +164,33 @@ class Store:
         self.cursors |= moved
         self._clock, self.end = batch.clock, Position(end.seq + len(readings), end.event + len(events))
         return notes
+
+    def _late_for_a_figure(self, readings: list[Reading]) -> set[Reference]:
+        """The totals with a reading for a period that a person has corrected already, as one that was being held."""
+        ends_ms = max((period.until_ms for period in self._given_figures), default=0)
+        return {(reading.meter, reading.point) for reading in readings if reading.ts_ms < ends_ms and reading.counter}
+
+    async def _close_gaps(self, points: list[Reference]) -> list[Note]:
+        """These have been read for the first time since a period that was withdrawn or corrected."""
+        conflicts = []
+        for point in points:
+            async with figures.kept(self.db, [point]):
+                await gaps.bridge(self.db, point, self._awaited[point], END_OF_TIME_MS, may_refuse=False)
+                conflicts += await gaps.take_estimates_from_returns(self.db, point)
+        if points:
+            self._awaited = await gaps.awaited(self.db)
+            await self._load_doubts()
+        return [("estimate_too_high", conflict) for conflict in conflicts]
+
+    async def check_balance(self) -> list[Note]:
+        """Enters what does not add up as doubts."""
+        found = await ask(self.db.path, balance.mismatches)
+        if found:
+            async with self.db.transaction():
+                for doubt, seq in found:
+                    await ledger.add_doubt(self.db, doubt, EntryKind.MISMATCH, seq=seq)
+            await self._load_doubts()
+        return [("counter_mismatch", f"{doubt.meter}.{doubt.point}: {doubt.detail}") for doubt, _ in found]
 
     async def _append_readings(self, readings: list[Reading], first_seq: int) -> dict[tuple[str, str], _Series]:
         changed: dict[tuple[str, str], _Series] = {}
@@ -143,7 +206,7 @@ class Store:
             changed[meter, point], used = series, 0.0 if counter else None
             if isinstance(reading, BookedReading):
                 used = reading.booking.used if abs(reading.booking.used) < 2**53 else float(reading.booking.used)
-                if reading.booking != Booking(used) or (meter, point) in self._gaps:
+                if reading.booking != Booking(used):
                     entries.setdefault((ts_ms, series.id), []).append(reading)
             rows.append((ts_ms, series.id, storable(value), used))
         if not rows:
@@ -160,13 +223,14 @@ class Store:
                ON CONFLICT (series) DO UPDATE SET seq = excluded.seq, ts_ms = excluded.ts_ms, value = excluded.value""",
             [(first_seq, *last_rows[series.id][:3]) for series in changed.values()],
         )
+        if any(reading.counter and not isinstance(reading, BookedReading) for reading in readings):
+            # Format 1 saved these at a stop, with nothing booked.
+            await self.db.rows("UPDATE site SET accounted_seq = ?", (first_seq + len(rows),))
         if entries:
             for seq, row in enumerate(rows, first_seq):
                 for booked in entries.pop(row[:2], ()):
-                    await ledger.enter(self.db, booked, seq)
-                    if gap := self._gaps.pop((booked.meter, booked.point), None):
-                        await ledger.close_gap(self.db, gap, booked, booked.booking.used)
-            self.doubts = await ledger.open_doubts(self.db)
+                    await rulings.enter(self.db, booked, seq)
+            await self._load_doubts()
         return changed
 
     async def _switch_series(self, meter: str, point: str, form: tuple[str, int, bool], old: _Series | None) -> _Series:

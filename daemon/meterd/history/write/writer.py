@@ -28,6 +28,7 @@ from meterd.model import Event, Fault, Reading
 _SHORTEST_COMMIT_INTERVAL = 0.05
 _COMMIT_EARLY_AT = 50_000  # so that a long commit_interval cannot fill the buffer
 _PATIENCE_AT_STOP = 3.0
+_BALANCE_INTERVAL = 86400.0
 
 
 class History:
@@ -43,6 +44,7 @@ class History:
         self.committed_at: float | None = None
         self.on_commit: Callable[[], None] = lambda: None
         self._stopping = False
+        self._check_balance_at = 0.0
         self._wake = asyncio.Event()
         self._turn = asyncio.Lock()  # to use the one connection
 
@@ -50,6 +52,11 @@ class History:
     def doubts(self) -> list[Doubt]:
         """Those that are open."""
         return self.recovery.store.doubts if self.recovery.store else []
+
+    @property
+    def mismatches(self) -> list[Doubt]:
+        """The open doubts that stand for totals which did not add up."""
+        return self.recovery.store.mismatches if self.recovery.store else []
 
     @property
     def awaits_clock(self) -> bool:
@@ -144,6 +151,7 @@ class History:
     async def _write_all(self, store: Store) -> None:
         await store.set_zone(self.settings.timezone)
         await store.set_codes(self.settings.codes)
+        await store.set_terms(self.settings.terms)
         for sink, count in self.cursors.skip_to(store.first_seq):
             self._note("sink_missed", f"{count} readings were pruned before sink {sink} had them")
         for _ in range(len(self.buffer)):
@@ -200,11 +208,24 @@ class History:
                     await merge(store.db, most_rows)
                     or await shift_one_segment(store.db)
                     or await archive.cut_at_midnight(store.db, Calendar.named(store.timezone))
+                    or await self._check_balance(store)
                     or await self._prune(store)
                 )
             except STORAGE_ERRORS as error:
                 await self._failed(error)
                 return False
+
+    async def _check_balance(self, store: Store) -> bool:
+        if time.monotonic() < self._check_balance_at:
+            return False
+        self._check_balance_at = time.monotonic() + _BALANCE_INTERVAL
+        try:
+            notes = await store.check_balance()
+        except Fault as fault:
+            raise fault.__cause__ or sqlite3.OperationalError(str(fault)) from None
+        for kind, detail in notes:
+            self._note(kind, detail)
+        return True
 
     async def _prune(self, store: Store) -> bool:
         has_pruned = await self._retention.prune(store.db, self.settings, self._clock.stamp(time.monotonic()))

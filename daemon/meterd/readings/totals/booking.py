@@ -15,8 +15,9 @@ class Booking(NamedTuple):
     doubtful: float = 0
     detail: str = ""  # what the jump was, for people
     withdraws: int | None = None
-    accepts: int | None = None
+    accepts: tuple[int, ...] = ()
     dependents: tuple[Reference, ...] = ()  # formulas whose readings are withdrawn with the total's
+    not_used: float = 0  # the rest of the step since the reading before
 
 
 class BookedReading(Reading):
@@ -32,7 +33,7 @@ class BookedReading(Reading):
 
 
 class Acceptance(NamedTuple):
-    """A doubtful amount that a person has said was real."""
+    """An amount that a person has said was real."""
 
     doubt: int
     amount: float

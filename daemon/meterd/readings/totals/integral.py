@@ -1,4 +1,4 @@
-"""A total that is made by adding up a rate over time. It never counts across a gap in the rate's readings."""
+"""A total that is made by adding up a rate over time. It bridges a failed poll or two, but no longer gap."""
 
 from decimal import Decimal
 from typing import NamedTuple
@@ -9,8 +9,7 @@ from meterd.readings.totals.pace import ZERO
 from meterd.readings.totals.total import factor_between
 from meterd.readings.values import Rejected, as_decimal
 
-# A pause this many times longer than usual is a gap, even if no poll failed in it.
-_PAUSES_TO_A_GAP = 3
+_PAUSES_TO_A_GAP = 3.5
 _SHORTEST_USUAL_PAUSE = 0.1
 
 
@@ -30,6 +29,8 @@ class Integral:
         self._total = self._booked = ZERO
         self._last: _Rate | None = None
         self._usual_pause = 0.0
+        self._has_failed = False
+        self._stopped_ms: int | None = None  # when it last counted before a restart
         self.last_at = 0.0
 
     @property
@@ -40,12 +41,14 @@ class Integral:
         last = past.last
         if last.counter and not isinstance(last.value, str) and (factor := factor_between(last.unit, self.unit)):
             self._total = self._booked = _rounded(as_decimal(last.value) * factor)
+            self._stopped_ms = last.ts_ms
 
     def interrupt(self) -> None:
         """The rate has no value just now."""
-        self._last = None
+        self._has_failed = True
 
-    def add(self, rate: Decimal, rate_unit: str, at: float) -> None:
+    def add(self, rate: Decimal, rate_unit: str, at: float, ts_ms: int) -> float:
+        """Returns the seconds before this rate that could not be counted."""
         try:
             factor = units.integration(rate_unit, self.unit)
         except ValueError as error:
@@ -53,14 +56,18 @@ class Integral:
         # Without a unit the input is a flag. A total cannot fall, so flow backwards counts as none.
         amount = max(rate, ZERO) if rate_unit else Decimal(rate != 0)
         now = _Rate(at, amount * factor.numerator / factor.denominator)
+        uncounted = 0.0 if self._stopped_ms is None else max(0, ts_ms - self._stopped_ms) / 1000
         if self._last:
             pause = at - self._last.at
             longest = _PAUSES_TO_A_GAP * max(self.interval, self._usual_pause, _SHORTEST_USUAL_PAUSE)
-            if 0 < pause <= longest:
+            if pause > longest:
+                uncounted = pause
+            elif pause > 0:
                 self._total += (self._last.per_second + now.per_second) / 2 * Decimal(pause)
-            # An overloaded line polls more slowly than the config says, and that is no gap.
-            self._usual_pause = min(pause, longest)
-        self._last, self.last_at = now, at
+            if not self._has_failed:  # an overloaded line polls more slowly than the config says, and that is no gap
+                self._usual_pause = min(pause, longest)
+        self._last, self.last_at, self._has_failed, self._stopped_ms = now, at, False, None
+        return uncounted
 
     def book(self) -> tuple[float, float]:
         """The total, and how much of it is new since the last call."""

@@ -4,9 +4,9 @@ import json
 from dataclasses import dataclass, field
 from decimal import Decimal
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
-from meterd.readings.totals.pace import ZERO, Pace, Sample
+from meterd.readings.totals.pace import ZERO, Pace, Pause, Sample
 
 
 class Verdict(StrEnum):
@@ -14,10 +14,10 @@ class Verdict(StrEnum):
 
     FIRST = "first"  # there is nothing to compare it with
     COUNTED = "counted"  # an ordinary step, or none
+    SLIP = "slip"  # it went back gently, as when a pipe drains, or is making that up again
     BURST = "burst"  # a large step that real use explains
     WRAP = "wrap"
     RESET = "reset"  # it started again from zero
-    SLIP = "slip"  # it went back by a step or two
     FALL = "fall"  # it went to a lower value, as another meter's
     LEAP = "leap"  # it went higher than real use explains
     RETURN = "return"  # it came back to a track that it had left
@@ -31,7 +31,7 @@ class Verdict(StrEnum):
 
 @dataclass(slots=True)
 class Track:
-    """An unbroken run of readings that only rise. Jumps are numbered, and a track has that of the jump into it."""
+    """An unbroken run of readings. Jumps are numbered, and a track has that of the jump into it."""
 
     jump: int
     entered_by: Verdict
@@ -41,10 +41,11 @@ class Track:
     booked_on_entry: Decimal = ZERO
     mark: Decimal | None = None  # after a slip, nothing counts until the total is above this again
     rises: int = 0
+    changed: Sample | None = None  # its last read that differed from the one before
 
     @property
     def has_moved(self) -> bool:
-        return self.last.value > self.first.value
+        return self.level > self.first.value
 
     @property
     def level(self) -> Decimal:
@@ -53,7 +54,27 @@ class Track:
 
     @property
     def booked(self) -> Decimal:
-        return self.booked_on_entry + self.level - (self.first.value if self.mark is None else self.mark)
+        return self.booked_on_entry + self.level - self.first.value
+
+    def move_to(self, sample: Sample) -> Decimal:
+        """Returns what that counts."""
+        level = self.level
+        self.changed = self.changed if sample.value == self.last.value else sample
+        self.last, self.mark = sample, level if sample.value < level else None
+        return self.level - level
+
+
+class Leap(NamedTuple):
+    """A rise that was not booked, and may yet turn out to be use."""
+
+    jump: int
+    before: Sample
+    after: Sample
+    pause: Pause
+
+    @property
+    def size(self) -> Decimal:
+        return self.after.value - self.before.value
 
 
 @dataclass(slots=True)
@@ -65,6 +86,8 @@ class Memory:
     jumps: int = 0
     resets: int = 0
     accepted: list[int] = field(default_factory=list)  # the doubts that a person has added to `running`
+    leaps: list[Leap] = field(default_factory=list)
+    origin: Decimal | None = None  # the last reading before the tracks, from when the total was read in another way
 
     def scale(self, factor: Decimal) -> None:
         """For a change of unit."""
@@ -77,6 +100,8 @@ class Memory:
             track.pace = Pace(track.pace.stride * factor, track.pace.rate * factor)
             track.booked_on_entry *= factor
             track.mark = None if track.mark is None else track.mark * factor
+        self.leaps = [leap._replace(before=scaled(leap.before), after=scaled(leap.after)) for leap in self.leaps]
+        self.origin = self.origin if factor == 1 else None
         if self.running is not None:
             self.running *= factor
 
@@ -94,14 +119,14 @@ class Memory:
             return ()
         present = self.tracks[-1]
         offset = self.running - present.level
-        return self.jumps, len(self.tracks), present.pace, present.first.wall, offset, len(self.accepted)
+        return self.jumps, len(self.tracks), present.pace, present.first.wall, present.mark, offset, len(self.accepted)
 
     def resume(self, last: Sample) -> None:
         """Catches up with the last stored reading, which may be newer than this memory."""
         present = self.tracks[-1]
-        if last.value >= present.last.value and self.running is not None:
-            level, present.last = present.level, last
-            self.running += present.level - level
+        if self.running is not None and (last.value >= present.last.value or present.mark is not None):
+            self.running += present.move_to(last)
+            present.changed = None
 
     def dumps(self, **labels: str) -> str:
         tracks = [
@@ -109,7 +134,9 @@ class Memory:
             for t in self.tracks
         ]
         own = {"running": self.running, "jumps": self.jumps, "resets": self.resets, "accepted": self.accepted}
-        return json.dumps(labels | own | {"tracks": tracks}, default=str, separators=(",", ":"))
+        leaps = [[leap.jump, leap.before[:2], leap.after[:2], leap.pause] for leap in self.leaps]
+        more = {"tracks": tracks, "leaps": leaps, "origin": self.origin}
+        return json.dumps(labels | own | more, default=str, separators=(",", ":"))
 
     @classmethod
     def loads(cls, text: str) -> tuple["Memory", dict[str, Any]]:
@@ -119,8 +146,9 @@ class Memory:
             Track(
                 jump,
                 Verdict(entered_by),
-                Sample(Decimal(first[0]), first[1]),
-                Sample(Decimal(last[0]), last[1]),
+                # In format 2, a slip began a track, which counted from its mark.
+                _sample([mark, first[1]] if entered_by == Verdict.SLIP else first),
+                _sample(last),
                 Pace(*map(Decimal, pace)),
                 Decimal(booked),
                 None if mark is None else Decimal(mark),
@@ -128,5 +156,14 @@ class Memory:
             )
             for jump, entered_by, first, last, pace, booked, mark, rises in saved.pop("tracks")
         ]
-        running = Decimal(saved.pop("running"))
-        return cls(tracks, running, saved.pop("jumps"), saved.pop("resets"), saved.pop("accepted")), saved
+        leaps = [
+            Leap(jump, _sample(before), _sample(after), Pause(*pause))
+            for jump, before, after, pause in saved.pop("leaps", ())
+        ]
+        running, origin = Decimal(saved.pop("running")), saved.pop("origin", None)
+        jumps, resets, accepted = saved.pop("jumps"), saved.pop("resets"), saved.pop("accepted")
+        return cls(tracks, running, jumps, resets, accepted, leaps, None if origin is None else Decimal(origin)), saved
+
+
+def _sample(saved: list[Any]) -> Sample:
+    return Sample(Decimal(saved[0]), saved[1])

@@ -15,6 +15,10 @@ _TIMES_FASTEST_RATE = 5
 # Until a total has been seen to move, these shares of it stand in for a usual step and for a burst.
 _USUAL_SHARE, _BURST_SHARE = Decimal("0.00001"), Decimal("0.01")
 _FEWEST_DIGITS_THAT_WRAP = 4
+# Some meters bring their register up to date only this often, however often it is read.
+_SLOWEST_REFRESH = 900.0
+# Where the unit says nothing of what a site can use, a step of this many counts is ordinary.
+_ORDINARY_COUNTS = 100
 
 
 class Sample(NamedTuple):
@@ -23,12 +27,24 @@ class Sample(NamedTuple):
     value: Decimal
     wall: float  # seconds since 1970
     at: float | None = None
-    shown: Decimal | None = None  # what is stored, where that is not what is judged
 
     def seconds_after(self, earlier: "Sample") -> float:
         if self.at is None or earlier.at is None:
             return max(0.0, self.wall - earlier.wall)
         return max(0.0, self.at - earlier.at)
+
+
+class Pause(NamedTuple):
+    """The seconds before a read. `since_change` is infinite if the total has not been seen to change."""
+
+    since_read: float
+    since_change: float
+    is_outage: bool  # long enough for another meter to have been fitted
+
+    @property
+    def counting_time(self) -> float:
+        """In which the step that this read shows can have been counted."""
+        return min(self.since_change, self.since_read + _SLOWEST_REFRESH)
 
 
 class Wrap(NamedTuple):
@@ -49,6 +65,11 @@ class Dial:
     signed: bool = False
     interval: float = 0.0
     max_rate: Decimal | None = None  # for each second
+    ordinary_rate: Decimal | None = None  # for each second: what an ordinary site's pump or supply can do
+
+    def is_absurd(self, step: Decimal) -> bool:
+        """At this much from one read to the next, the register would run over in minutes, as with swapped words."""
+        return self.bits == 32 and step > 2**24 * self.count
 
     def is_blank(self, value: Decimal) -> bool:
         """Whether this is what a meter gives when it has no value to give: all zeros, or all ones."""
@@ -77,11 +98,9 @@ class Pace(NamedTuple):
     rate: Decimal = ZERO
 
     @classmethod
-    def between(cls, earlier: Sample, later: Sample, dial: Dial) -> "Pace":
+    def of(cls, step: Decimal, seconds: float, dial: Dial) -> "Pace":
         # A meter that comes back online is polled twice in quick succession, which says nothing of its rate.
-        seconds = max(later.seconds_after(earlier), dial.interval, 0.01)
-        step = later.value - earlier.value
-        return cls(step, step / Decimal(seconds))
+        return cls(step, step / Decimal(max(seconds, dial.interval, 0.01)))
 
     def joined(self, other: "Pace") -> "Pace":
         return Pace(max(self.stride, other.stride), max(self.rate, other.rate))
@@ -102,6 +121,18 @@ class Pace(NamedTuple):
         return rate * Decimal(seconds)
 
     def possible(self, total: Decimal, seconds: float, dial: Dial) -> Decimal:
-        """The largest step that is booked, once later reads have confirmed it."""
+        """The largest step that goes with what is known of this total."""
         at_once = self.burst(total, dial) if dial.max_rate is None else self.usual(total, dial)
         return max(at_once, self.over(seconds, dial))
+
+    def believable(self, total: Decimal, pause: Pause, dial: Dial) -> Decimal:
+        """The largest rise that is booked, once later reads have confirmed it."""
+        seconds = pause.counting_time + dial.interval  # its last change may have been seen a poll late
+        if dial.max_rate is not None:
+            return self.possible(total, seconds, dial) + dial.count
+        known = self.possible(total, pause.since_read, dial)
+        if pause.is_outage:
+            return known
+        # It has answered throughout, so it is the same meter, and its register is right unless that cannot be.
+        ordinary = dial.ordinary_rate * Decimal(seconds) if dial.ordinary_rate else _ORDINARY_COUNTS * dial.count
+        return max(known, ordinary)

@@ -1,14 +1,14 @@
 """One total of the site. It feeds the judge, follows changes of unit and config, and words the rulings.
 
 The `Judge` sees only numbers in one unit. So when the unit changes, its memory is converted, and when the config
-changes how the register is read, its tracks are forgotten. For a formula over totals, the jumps that their own judges
-did not book are taken out first.
+changes how the register is read, its tracks are forgotten.
 
 What must stay true: a change of unit or config books nothing by itself, and every read that is offered comes out
 again, as a reading or as a `rejected` event.
 """
 
 import contextlib
+import json
 from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 from typing import NamedTuple
@@ -17,12 +17,16 @@ from meterd import units
 from meterd.config.formula import Reference
 from meterd.config.site import Point
 from meterd.model import Event, Reading
+from meterd.profiles.point import Rate
 from meterd.readings.totals.booking import Acceptance, BookedReading, Booking, Past
 from meterd.readings.totals.judge import Judge, Ruling, State
 from meterd.readings.totals.memory import Memory, Track, Verdict
-from meterd.readings.totals.pace import ZERO, Dial, Pace, Sample
+from meterd.readings.totals.pace import Dial, Pace, Sample
 from meterd.readings.values import as_decimal, as_number
 
+_ORDINARY_RATES = (Rate(Decimal(60), "L/s"), Rate(Decimal(60), "kW"), Rate(Decimal(200), "mm/h"))
+_MAKING_UP = "the total rose from {before} to {now}, which made up for what had slipped back"
+_READ_ANEW = "the total went from {before} to {now}, as the config changed how it is read"
 _EVENTS = {
     Verdict.FIRST: ("counter_leap", "the total went from {before} to {now}, so its first readings were false"),
     Verdict.BURST: (
@@ -33,7 +37,7 @@ _EVENTS = {
     Verdict.RESET: ("counter_reset", "the total started again from zero: {before}, then {now}"),
     Verdict.SLIP: (
         "counter_slip",
-        "the total slipped back from {before} to {now}; nothing counts until it is past that",
+        "the total slipped back from {before} to {now}; nothing counts until it is past its highest again",
     ),
     Verdict.FALL: ("counter_reset", "the total fell from {before} to {now}, as when another meter is fitted"),
     Verdict.LEAP: ("counter_leap", "the total leapt from {before} to {now}, as when another meter is fitted"),
@@ -51,6 +55,7 @@ class Source(NamedTuple):
     basis: int
     own_basis: int
     dependents: tuple[Reference, ...] = ()
+    had_basis: Callable[[int], bool] = lambda _: False  # whether it would have that one at another address
 
 
 def factor_between(source: str, target: str) -> Decimal | None:
@@ -68,8 +73,9 @@ def dial_of(point: Point, meters_unit: str, stored_unit: str) -> Dial:
     count = abs(spec.scale) * factor * (1 if is_whole else Dial().count)
     bits = (8 * point.codec.size if spec.bit is None else spec.bit_count) if is_binary else 0
     max_rate = spec.max_rate.per_second(stored_unit) if spec.max_rate else None
+    ordinary = next(filter(None, (rate.per_second(stored_unit) for rate in _ORDINARY_RATES)), None)
     zero = as_decimal(units.convert(as_number(spec.offset), meters_unit, stored_unit)) if factor != 1 else spec.offset
-    return Dial(count, zero, bits, point.codec.signed, point.interval, max_rate)
+    return Dial(count, zero, bits, point.codec.signed, point.interval, max_rate, ordinary)
 
 
 class Total:
@@ -82,10 +88,6 @@ class Total:
         self._dial_is_for: tuple[object, ...] = ()
         self._saved: tuple[object, ...] = ()
         self._is_whole = False
-        # For a formula over totals: its last value, the same over their running totals, and how far the value is
-        # ahead of what is judged.
-        self._last_formula: tuple[Decimal, Decimal] | None = None
-        self._lead = ZERO
 
     @property
     def state(self) -> State:
@@ -114,18 +116,17 @@ class Total:
         if not last.counter or isinstance(last.value, str):
             return
         sample, self._unit = Sample(as_decimal(last.value), last.ts_ms / 1000), last.unit
-        if past.memory:
+        if past.memory and "tracks" in json.loads(past.memory):  # a sum has none
             memory, labels = Memory.loads(past.memory)
             self._form = labels["form"]
-            self._lead = Decimal(labels.get("lead", 0))
             if labels["unit"] == last.unit:
-                memory.resume(sample._replace(value=sample.value - self._lead))
+                memory.resume(sample)
             self._unit = labels["unit"]
         else:
             memory = Memory([Track(0, Verdict.FIRST, sample, sample, Pace())], sample.value)
         # Format 1 kept no form, and its basis left a formula's inputs out.
         if not self._form and last.basis not in (self.source.basis, self.source.own_basis):
-            memory = Memory()
+            memory = Memory(origin=sample.value)
         self._judge = Judge(self._judge.dial, memory)
         self.accept(past.accepted)
 
@@ -143,12 +144,8 @@ class Total:
         at: float,
         meters_unit: str,
         input_units: Iterable[str] = (),
-        running: int | float | None = None,
     ) -> Iterator[BookedReading | Event]:
-        """`value` is in `unit` already. `input_units` are those of a formula's inputs.
-
-        `running` is what a formula over totals comes to over their running totals.
-        """
+        """`value` is in `unit` already. `input_units` are those of a formula's inputs."""
         point = self.source.point
         form = " ".join([str(self.source.basis), units.spelling(point.spec.unit or ""), *input_units])
         # A booting meter gives zeros for its unit's code too, and zero is the same in every unit.
@@ -160,18 +157,8 @@ class Total:
         if self._dial_is_for != (point, meters_unit, unit):
             self._judge.dial, self._dial_is_for = dial_of(point, meters_unit, unit), (point, meters_unit, unit)
         self._is_whole = isinstance(value, int)
-        shown = as_decimal(value)
-        if running is not None:
-            self._leave_out_jumps_of_inputs(shown, as_decimal(running))
-        for ruling in self._judge.offer(Sample(shown - self._lead, self._stamp(at) / 1000, at, shown)):
+        for ruling in self._judge.offer(Sample(as_decimal(value), self._stamp(at) / 1000, at)):
             yield from self._announce(ruling)
-
-    def _leave_out_jumps_of_inputs(self, shown: Decimal, running: Decimal) -> None:
-        """Their own judges have ruled on those. Where they cancel out, as in a carry, the formula has not jumped."""
-        if self._last_formula:
-            step, booked = shown - self._last_formula[0], running - self._last_formula[1]
-            self._lead += step - (min(step, booked) if step >= 0 else booked)
-        self._last_formula = shown, running
 
     def give_up(self, reason: str = "no later read could confirm the total") -> Iterator[Event]:
         for sample in self._judge.give_up():
@@ -179,16 +166,23 @@ class Total:
 
     def _change_to(self, unit: str, form: str) -> None:
         memory, factor = self._judge.memory, factor_between(self._unit, unit)
+        last = memory.tracks[-1].last.value if memory.tracks else memory.origin
         if factor:
             memory.scale(factor)
         elif any(track.last.value for track in memory.tracks):
             memory.tracks, memory.running = [], None
-        if self._form not in ("", form):
-            memory.tracks = []
+        if not self._is_read_alike(form):
+            memory.tracks, memory.leaps, memory.origin = [], [], last if unit == self._unit else None
+        elif form != self._form and memory.tracks:  # at its new address, it may be another meter
+            memory.tracks[-1].last = memory.tracks[-1].last._replace(at=None)
         self._judge = Judge(self._judge.dial, memory)
         self._unit, self._form, self._saved = unit, form, ()
-        self._last_formula = None
-        self._lead = self._lead * factor if factor and memory.tracks else ZERO
+
+    def _is_read_alike(self, form: str) -> bool:
+        old_basis, _, old_units = self._form.partition(" ")
+        if self._form in ("", form):
+            return True
+        return old_units == form.partition(" ")[2] and self.source.had_basis(int(old_basis))
 
     def _number(self, value: Decimal) -> int | float:
         return as_number(value, whole=self._is_whole)
@@ -202,34 +196,40 @@ class Total:
         return Event(self._time(sample), kind, detail, meter, point, self._number(sample.value))
 
     def _announce(self, ruling: Ruling) -> Iterator[BookedReading | Event]:
-        sample, detail = ruling.sample, ""
-        is_routine = ruling.verdict in (Verdict.FIRST, Verdict.COUNTED, Verdict.BURST)
-        if not is_routine or ruling.doubtful or ruling.withdraws is not None:
-            kind, words = _EVENTS[ruling.verdict]
-            detail = words.format(before=self._number(ruling.before), now=self._number(sample.value))
-            if ruling.verdict is Verdict.REFUTED and ruling.before == sample.value:
-                detail = f"the total began at {self._number(sample.value)}, which later reads refuted"
+        sample, (kind, detail) = ruling.sample, self._words(ruling)
+        if kind:
             yield self._event(sample, kind, detail + self._consequences(ruling))
-        if ruling.accepts is not None:
+        if ruling.accepts:
             yield self._event(sample, "amended", "later reads showed that the last doubtful amount was real use")
         if not ruling.verdict.is_good:
             return
         source, memory = self.source, None
-        shown = sample.value if sample.shown is None else sample.shown
-        if (fingerprint := (*self._judge.memory.fingerprint(), shown - sample.value)) != self._saved:
-            memory, self._saved = (
-                self._judge.memory.dumps(unit=self._unit, form=self._form, lead=str(shown - sample.value)),
-                fingerprint,
-            )
+        if (fingerprint := self._judge.memory.fingerprint()) != self._saved:
+            memory, self._saved = self._judge.memory.dumps(unit=self._unit, form=self._form), fingerprint
         reading = Reading(
-            self._time(sample), source.meter, source.point.name, self._number(shown), self._unit, True, "",
+            self._time(sample), source.meter, source.point.name, self._number(sample.value), self._unit, True, "",
             source.basis,
         )  # fmt: skip
         booking = Booking(
-            as_number(ruling.used, whole=True), memory, ruling.jump, float(ruling.doubtful), detail,
-            ruling.withdraws, ruling.accepts, () if ruling.withdraws is None else source.dependents,
+            as_number(ruling.used, whole=True), memory, ruling.jump, float(ruling.doubtful), detail, ruling.withdraws,
+            ruling.accepts, () if ruling.withdraws is None else source.dependents, float(ruling.not_used),
         )  # fmt: skip
         yield BookedReading.of(reading, booking)
+
+    def _words(self, ruling: Ruling) -> tuple[str, str]:
+        """The kind of event, if it is worth one, and what happened, unless it is routine."""
+        verdict, before, now = ruling.verdict, ruling.before, ruling.sample.value
+        if verdict is Verdict.REFUTED and before is None:
+            return "rejected", f"the total began at {self._number(now)}, which later reads refuted"
+        is_whole_step = not (ruling.doubtful or ruling.not_used) and ruling.withdraws is None
+        if verdict in (Verdict.FIRST, Verdict.COUNTED, Verdict.BURST) and is_whole_step:
+            return "", ""
+        kind, words = _EVENTS[verdict]
+        if verdict is Verdict.FIRST and ruling.withdraws is None:
+            kind, words = "", _READ_ANEW
+        elif verdict in (Verdict.SLIP, Verdict.BURST) and ruling.not_used > 0 and not ruling.doubtful:
+            kind, words = "", _MAKING_UP
+        return kind, words.format(before="blanks" if before is None else self._number(before), now=self._number(now))
 
     def _consequences(self, ruling: Ruling) -> str:
         sentences = []

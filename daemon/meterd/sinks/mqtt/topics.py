@@ -83,6 +83,8 @@ class Topics(NamedTuple):
             if not self.discovery_prefix:
                 continue
             fields = {"state_topic": topic} | (sensor_fields(last) if last else {})
+            if point.may_fall and last:
+                fields["state_class"] = "total"
             if point.decimals is not None:
                 fields["suggested_display_precision"] = point.decimals
             config_topic, config = self._discovery("sensor", meter, point.name, fields)

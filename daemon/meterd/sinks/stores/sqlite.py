@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from meterd.history.amend import renaming, withdrawal
-from meterd.history.amend.amendments import show_again
 from meterd.history.archive import cut_at_midnight, merge
 from meterd.history.file import files
 from meterd.history.file.database import Database
@@ -22,7 +21,12 @@ from meterd.sinks.stores.folder import Folder
 # The times have been settled by the history that they come from.
 _CLOCK = ClockState("copy", 0, True)
 
-_FINGERPRINT = "SELECT timezone, (SELECT max(id) FROM amendments), (SELECT max(id) FROM doubts) FROM site"
+_FINGERPRINT = """
+    SELECT timezone, (SELECT max(id) FROM amendments), (SELECT count(*) || ' ' || total(amount) FROM corrections),
+        (SELECT count(*) || ' ' || total(until_ms) FROM terms), (SELECT coalesce(max(id), 0) FROM doubts)
+    FROM site
+"""
+_FIRST_HOUR = "SELECT min(ts_ms) FROM hour_parts WHERE count"
 
 
 class SqliteOptions(SinkOptions):
@@ -67,7 +71,8 @@ class SqliteSink(Sink):
         if self._mirror:
             await self._mirror.catch_up(self._store)
         await merge(self._store.db)
-        await cut_at_midnight(self._store.db, Calendar.named(self._store.timezone))
+        while await cut_at_midnight(self._store.db, Calendar.named(self._store.timezone)):
+            pass
 
     async def close(self) -> None:
         try:
@@ -83,7 +88,8 @@ class Mirror:
 
     def __init__(self, source: Path) -> None:
         self._source = source
-        self._seen: tuple[object, ...] = ()
+        self._seen: tuple[Any, ...] = ()
+        self._since_ms: int | None = None
 
     async def catch_up(self, store: Store) -> None:
         """It blocks while it reads the source."""
@@ -93,38 +99,48 @@ class Mirror:
             fingerprint = source.execute(_FINGERPRINT).fetchone()
             if fingerprint == self._seen:
                 return
-            amendments, doubts, corrections = (
-                source.execute(f"SELECT * FROM {table}").fetchall() for table in ("amendments", "doubts", "corrections")
+            # Steps come far more often than amendments, and only add rows.
+            known_id = self._seen[-1] if fingerprint[:-1] == self._seen[:-1] else -1
+            doubts = source.execute("SELECT * FROM doubts WHERE id > ?", (known_id,)).fetchall()
+            amendments, corrections, terms = (
+                source.execute(f"SELECT * FROM {table}").fetchall() for table in ("amendments", "corrections", "terms")
             )
-        first_ms = await copy.value("SELECT min(ts_ms) FROM hour_parts WHERE count")
-        if first_ms is None:
+            if self._since_ms is None and (first_ms := await copy.value(_FIRST_HOUR)) is not None:
+                # What lies before its first hour is not a copy's concern, unless it has all the readings there are.
+                self._since_ms = first_ms if source.execute(_FIRST_HOUR).fetchone()[0] < first_ms else 0
+        if (since_ms := self._since_ms) is None:
             return
         async with copy.transaction():
             done = set(await copy.rows("SELECT id, ts_ms FROM amendments"))
             for row in amendments:
                 if row[:2] not in done:
-                    await _repeat(copy, row[0], row[2], json.loads(row[6]))
-                    await copy.rows("REPLACE INTO amendments VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
-            # What lies before the copy's first hour is not its concern.
-            await copy.rows("DELETE FROM doubts")
-            await copy.many(
-                f"INSERT INTO doubts VALUES ({', '.join('?' * 10)})", [r for r in doubts if r[1] >= first_ms]
-            )
-            await copy.rows("DELETE FROM corrections")
-            await copy.many(
-                "INSERT INTO corrections VALUES (?, ?, ?, ?, ?, ?)", [r for r in corrections if r[1] >= first_ms]
-            )
+                    await _repeat(copy, row[0], row[1], row[2], json.loads(row[6]))
+                    await copy.rows("REPLACE INTO amendments VALUES (?, ?, ?, ?, ?, ?, ?, NULL)", row[:-1])
+            await copy.rows("DELETE FROM doubts WHERE id > ?", (known_id,))
+            await _insert(copy, "doubts", [row for row in doubts if row[1] >= since_ms])
+            for table, rows in (("corrections", [row for row in corrections if row[1] >= since_ms]), ("terms", terms)):
+                await copy.rows(f"DELETE FROM {table}")
+                await _insert(copy, table, rows)
+            if terms and fingerprint[3:4] != self._seen[3:4]:  # its segments may reach across their edges
+                await copy.rows("UPDATE site SET cut_seq = 0")
         self._seen = fingerprint
         await store.set_zone(fingerprint[0])
         await store.load()
 
 
-async def _repeat(copy: Database, number: int, action: str, scope: dict[str, Any]) -> None:
+async def _insert(copy: Database, table: str, rows: list[Any]) -> None:
+    if rows:
+        await copy.many(f"INSERT INTO {table} VALUES ({', '.join('?' * len(rows[0]))})", rows)
+
+
+async def _repeat(copy: Database, number: int, ts_ms: int, action: str, scope: dict[str, Any]) -> None:
     if action == "withdraw":
-        await withdrawal.hide(copy, number, scope["points"], withdrawal.Stretch(scope["since_ms"], scope["until_ms"]))
+        stretch = withdrawal.Stretch(scope["since_ms"], min(scope["until_ms"], ts_ms + 1))
+        await withdrawal.hide(copy, number, scope["points"], stretch)
     elif action == "rename":
         await renaming.move(copy, renaming.Name(*scope["old"]), renaming.Name(*scope["new"]))
     elif action == "undo":
         sql = "SELECT scope FROM amendments WHERE id = ? AND action = 'withdraw'"
         if undone := await copy.value(sql, (scope["amendment"],)):
-            await show_again(copy, scope["amendment"], json.loads(undone))
+            await withdrawal.undo(copy, scope["amendment"], json.loads(undone))
+        await copy.rows("UPDATE amendments SET undone_by = ? WHERE id = ?", (number, scope["amendment"]))
