@@ -129,6 +129,8 @@ class Problem:
 
     @property
     def text(self) -> str:
+        if self.cause.endswith("?"):
+            return f"{self.summary}: {self.cause} {self.cure[:1].upper()}{self.cure[1:]}"
         return f"{self.summary}: {self.cause}; {self.cure}"
 
 

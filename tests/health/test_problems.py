@@ -261,3 +261,63 @@ def test_a_total_that_does_not_add_up_is_a_problem_until_it_is_settled(start):
     meterd("amend", "--db", site.db, "accept", "m.p", "--reason", "as on the display")
     assert site.start().run(HOUR).status()["healthy"]
     assert [status for status, *_ in lines(site)] == ["ALARM", "cleared"]
+
+
+def probes(keys="", interval=10):
+    probe = f'table = "input", type = "float32", min = 0, alarm_low = 1{keys}'
+    return f"""[meter.tank]
+address = 1
+interval = {interval}
+point.a = {{ register = 0, {probe} }}
+point.b = {{ register = 500, {probe} }}
+point.c = {{ register = 1000, {probe} }}
+"""
+
+
+def refuse(site, register):
+    (tank,) = site.wire.sim.meters.values()
+    answer = tank.answer
+    tank.answer = lambda pdu, faults: b"\x84\x02" if int.from_bytes(pdu[1:3]) == register else answer(pdu, faults)
+
+
+def test_a_second_probe_that_fails_in_the_same_way_is_told_too(start):
+    site = start(probes(), given={"a": 5, "b": 5, "c": 5}).run(MINUTE)
+    for register in (0, 500):
+        refuse(site, register)
+        site.run(3 * MINUTE)
+    site.run(HOUR)
+    assert [point for *_, point in lines(site)] == ["a", "b"]
+
+
+def test_a_restart_does_not_make_a_broken_probe_healthy(start):
+    site = start(probes(), given={"a": -1, "b": 5, "c": 5}).run(HOUR)
+    assert kinds(site.restart().run(20)) == [("no_value", "tank.a")]
+    assert len(lines(site.run(HOUR))) == 1
+
+
+def test_a_reload_that_shortens_an_interval_raises_no_alarm(start):
+    site = start(probes(interval=3600), given={"a": 5, "b": 5, "c": 5}).run(1.9 * HOUR)
+    site.reload(site.config.read_text().replace("interval = 3600", "interval = 60"))
+    assert lines(site.run(HOUR)) == []
+
+
+def test_a_probe_of_which_nobody_is_to_be_told_is_still_a_problem(start):
+    site = start(probes(', offline_alarm = "never"'), given={"a": 5, "b": 5, "c": 5})
+    refuse(site, 0)
+    site.run(HOUR)
+    assert (site.status()["healthy"], kinds(site), lines(site)) == (False, [("no_value", "tank.a")], [])
+
+
+def test_a_loose_wire_that_comes_off_and_is_mended_ends_with_an_all_clear(start):
+    site = start(meter("m", 1, interval=60), "dead=0.35").run(3 * HOUR)
+    site.wire.set_faults("dead")
+    site.run(HOUR).wire.set_faults()
+    assert [kind for _, kind, *_ in lines(site.run(HOUR))][-2:] == ["alarm_offline", "alarm_cleared"]
+
+
+def test_a_device_on_the_network_may_sleep_for_its_offline_alarm(stack, tmp_path):
+    text = '[bus.rs485]\nport = "tcp://inverter"\n' + meter("m", 1, interval=60) + PHONE
+    site = stack.enter_context(VirtualSite(tmp_path, text.replace("address = 1", 'address = 1\noffline_alarm = "2h"')))
+    site.run(MINUTE).wire.link.plugged = False
+    assert lines(site.run(HOUR)) == []
+    assert len(lines(site.run(2 * HOUR))) == 1

@@ -100,7 +100,7 @@ class Master(BusDriver):
             return None
         return (
             "a second master is sending requests on this line, which takes only one. Replies that may be its are "
-            "not stored. Remove it, or set `listen_only = true` on the bus to store what it asks for"
+            "not stored. Remove that master, or set `listen_only = true` on the bus to store what it asks for"
         )
 
     @property

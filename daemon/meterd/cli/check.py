@@ -71,11 +71,7 @@ def _show_alarms(site: Site, sinks: dict[str, SinkSetup]) -> list[str]:
         for point in meter.points.values():
             rows += [(f"{meter.name}.{point.name}", rule) for rule in _alarm_rules(point, meter)]
     has_limits = any(point.spec.has_alarm for meter in site.meters.values() for point in meter.points.values())
-    rows += [
-        (meter.name, f"offline, or polls failing, {_after(meter.offline_alarm)}")
-        for meter in site.meters.values()
-        if meter.bus
-    ]
+    rows += [(meter.name, f"offline {_after(meter.offline_alarm)}") for meter in site.meters.values() if meter.bus]
     silenced = f", except {', '.join(sorted(site.silenced_problems))}" if site.silenced_problems else ""
     rows.append(("the site", f"any other problem {_after(site.problem_alarm)}{silenced}"))
     click.echo("alarms:")

@@ -43,7 +43,8 @@ class BusChecks:
         soonest = min((delays[meter.name] for meter in bus.meters), default=usual_delay)
         if driver.port_fault:
             problem = _of_the_bus(ProblemKind.PORT, bus, "", driver.port_fault, "check the adapter and its cable")
-            yield Symptom(problem, min(soonest, usual_delay))
+            # A device on the network that sleeps refuses connections.
+            yield Symptom(problem, soonest if bus.port.endpoint else min(soonest, usual_delay))
             return
         if len(bus.meters) > 1 and all(meter.name in self._offline_since for meter in bus.meters):
             fault = driver.health[bus.meters[0].name].last_fault
@@ -65,7 +66,7 @@ class BusChecks:
             cause, _, cure = driver.second_master.rpartition(". ")
             # It stays on the list for a while after it was last heard, and that time must not make an alarm.
             delay = usual_delay + now - driver.second_master_at
-            yield Symptom(_of_the_bus(ProblemKind.SECOND_MASTER, bus, "", cause, cure), delay)
+            yield Symptom(_of_the_bus(ProblemKind.SECOND_MASTER, bus, "", cause, cure[:1].lower() + cure[1:]), delay)
         elif lossy:
             yield Symptom(_polls_lost(bus, lossy), usual_delay)
         if driver.slowdown > _SLOWDOWN_WORTH_TELLING:
@@ -92,7 +93,8 @@ class BusChecks:
         return self._pipeline.meters[meter.name].online
 
     def _many_losses(self, meter: Meter) -> Losses | None:
-        return next((losses for losses in self._pipeline.meters[meter.name].losses.values() if losses.are_many), None)
+        its = self._pipeline.meters[meter.name].losses.values()
+        return next((losses for losses in its if losses.are_many and not losses.ended_with_an_outage), None)
 
 
 def _of_the_bus(kind: ProblemKind, bus: Bus, summary: str, fault: str, usual_cure: str) -> Problem:

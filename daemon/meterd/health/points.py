@@ -11,18 +11,19 @@ from dataclasses import dataclass
 from meterd.bus.driver import BusDriver
 from meterd.bus.schedule.planner import plan
 from meterd.config.site import Meter, Site, raw_name
-from meterd.health.symptom import Symptom, cause_and_cure
+from meterd.health.symptom import NO_VALUE, Symptom, cause_and_cure
 from meterd.model import AlarmKey, Problem, ProblemKind
 from meterd.readings.pipeline import Pipeline
 from meterd.readings.state import LivePoint, Standing
 
 # A short `offline_alarm` on a slow point must not make an alarm of one lost poll, or of a total that is being held.
 _POLLS_MISSED, _POLLS_HELD = 3, 12
+_LISTED_AFTER = 300.0  # where nobody is to be told
 _MOST_NAMES = 3
 _BY_DESIGN = (Standing.NOT_AVAILABLE, Standing.REJECTED, Standing.NO_VALUE)
 _SENSOR_CURE = "check the sensor and its cable, and compare with the meter's display"
 _CURES = {
-    Standing.STALE: "if the meter lacks that register, take the point out of the config",
+    Standing.STALE: "check the point's register against the meter's manual",
     Standing.HELD: "check the meter's display, and the point's `type` and `order`",
 }
 _UNEXPLAINED = "no poll has brought one; see `journalctl -u meterd`, and restart the service"
@@ -81,10 +82,13 @@ class PointChecks:
 
         self._site = site
         self._waits = {
-            key: _Wait(known, interval(known), known.value_at, before[key].seconds if key in before else 0.0)
+            key: _Wait(known, interval(known), known.value_at)
             for key, known in points.items()
             if known.point.stored or known.point.spec.has_alarm
         }
+        for key, wait in self._waits.items():
+            if key in before and before[key].interval <= wait.interval:  # time at a slower pace proves nothing
+                wait.seconds = before[key].seconds
 
     def _gives_no_value(self, meter: Meter) -> bool:
         points = (self._pipeline.points[meter.name, point.name] for point in meter.points.values() if point.stored)
@@ -108,7 +112,17 @@ class PointChecks:
             self._give_a_chance(wait, _POLLS_MISSED)
         elif is_excused:
             wait.seconds = 0.0
+        elif self._has_failed_since_its_alarm(known):
+            wait.seconds = max(wait.seconds, self._patience(wait))
         return wait.seconds >= self._patience(wait)
+
+    def _has_failed_since_its_alarm(self, known: LivePoint) -> bool:
+        """Then its problem goes on through a restart."""
+        alarm = self._pipeline.alarms.active.get(_key(known.culprit))
+        has_failed = known.value_at == -math.inf and known.culprit.standing.is_failure
+        return (
+            has_failed and known.culprit.standing is not Standing.HELD and alarm is not None and alarm.kind == NO_VALUE
+        )
 
     def _give_a_chance(self, wait: _Wait, polls: int) -> None:
         """However long it has waited, it gets time to show a value now that it may have one."""
@@ -125,7 +139,7 @@ class PointChecks:
                 return not (spec.has_alarm or spec.offline_alarm is not None)
             if not culprit.standing.is_failure or culprit.failures < _POLLS_MISSED:
                 return True
-        return culprit.standing in _BY_DESIGN and not spec.needs_a_value
+        return culprit.standing in _BY_DESIGN and (spec.offline_alarm == math.inf or not spec.needs_a_value)
 
     def _offline_alarm(self, known: LivePoint, meter: Meter) -> float:
         own = known.point.spec.offline_alarm
@@ -135,8 +149,11 @@ class PointChecks:
         known = wait.known
         slowdown = max((driver.slowdown for driver in self._drivers.values()), default=1.0)
         polls = _POLLS_MISSED + 0.5 + wait.polls_held + (known.culprit.point.spec.median if wait.polls_held else 0)
-        meter = self._pipeline.meters[known.meter].meter
-        return max(self._offline_alarm(known, meter), polls * wait.interval * slowdown)
+        delay = self._delay(known)
+        return max(_LISTED_AFTER if delay == math.inf else delay, polls * wait.interval * slowdown)
+
+    def _delay(self, known: LivePoint) -> float:
+        return self._offline_alarm(known, self._pipeline.meters[known.meter].meter)
 
     def _add(self, causes: dict[tuple[str, str], list[list[_Wait]]], wait: _Wait, *, is_of_the_meter: bool) -> None:
         blamed = self._blamed(wait)
@@ -148,7 +165,9 @@ class PointChecks:
             cause = blamed.reason
         groups = causes.setdefault((blamed.meter, cause), [])
         for group in groups:
-            began_together = abs(group[0].seconds - wait.seconds) <= self._patience(wait)
+            began_together = abs(group[0].seconds - wait.seconds) <= _POLLS_MISSED * max(
+                group[0].interval, wait.interval
+            )
             if is_of_the_meter or began_together or _key(self._blamed(group[0])) == _key(blamed):
                 group.append(wait)
                 return
@@ -174,7 +193,9 @@ class PointChecks:
         else:
             summary = f"there is no value for {names(blamed)}"
         if alarmed := [wait.known for wait in group if wait.known.point.spec.has_alarm]:
-            summary += f", so no alarm on {names(alarmed)} can be raised"
+            summary += (
+                f", so no alarm{'' if names(alarmed) == names(blamed) else f' on {names(alarmed)}'} can be raised"
+            )
         if totals := [wait.known for wait in group if wait.known.point.spec.is_total]:
             summary += f", {'and' if alarmed else 'so'} nothing is counted for {names(totals)}"
         reason = "no poll has confirmed it" if first.standing is Standing.HELD else first.reason
@@ -182,8 +203,9 @@ class PointChecks:
             reason = _UNEXPLAINED
         cause, cure = cause_and_cure(reason, _CURES.get(first.standing, _SENSOR_CURE))
         problem = Problem(ProblemKind.NO_VALUE, ".".join(_key(first)), summary, cause, cure, *_key(first))
-        soonest = min(group, key=lambda wait: self._patience(wait) - wait.seconds)
-        return Symptom(problem, self._patience(soonest), soonest.seconds)
+        to_tell = [wait for wait in group if self._delay(wait.known) < math.inf]
+        soonest = min(to_tell or group, key=lambda wait: self._patience(wait) - wait.seconds)
+        return Symptom(problem, self._patience(soonest) if to_tell else math.inf, soonest.seconds)
 
 
 def _key(known: LivePoint) -> AlarmKey:

@@ -48,7 +48,8 @@ class Medium(Enum):
         "turn off the gateway's heartbeat and registration packets, and check the wiring on its serial side",
     )
     TCP = Advice(
-        "check the meter's address, which is its unit id; a transparent serial gateway needs rtu+tcp:// in `port`",
+        "check the meter's power and cable, and its address, which is its unit id; "
+        "a transparent serial gateway needs rtu+tcp:// in `port`",
         "check that this port speaks Modbus TCP; a transparent serial gateway needs rtu+tcp:// in `port`",
         "turn off any heartbeat or registration packets in the gateway's settings",
     )

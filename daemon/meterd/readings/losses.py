@@ -14,6 +14,7 @@ class Losses:
         self._lost_in_a_row = self._good_in_a_row = 0
         self.lost = 0
         self.are_many = False
+        self.ended_with_an_outage = False  # as when a loose wire comes off, and is then mended
         self.reason = ""
 
     @property
@@ -32,8 +33,10 @@ class Losses:
 
     def record(self, failure: str | None) -> None:
         if failure is None:
+            self.ended_with_an_outage |= self._lost_in_a_row > _LONGEST_RUN_COUNTED
             self._lost_in_a_row, self._good_in_a_row = 0, self._good_in_a_row + 1
         else:
+            self.ended_with_an_outage = False
             self._lost_in_a_row, self._good_in_a_row, self.reason = self._lost_in_a_row + 1, 0, failure
         if self._lost_in_a_row > _LONGEST_RUN_COUNTED:
             return

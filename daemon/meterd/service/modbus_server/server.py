@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import ipaddress
+import os
 import struct
 import time
 from collections.abc import Callable, Mapping
@@ -124,7 +125,8 @@ def cure_for_listening(key: str, endpoint: Endpoint, error: Exception) -> str:
             "the service's sandbox allows no port below 1024. Choose a higher one, or add CapabilityBoundingSet= "
             "and AmbientCapabilities=, both with CAP_NET_BIND_SERVICE, in `sudo systemctl edit meterd`"
         )
-    return f"cannot listen on {endpoint}: {getattr(error, 'strerror', None) or error}; {cure}"
+    number = getattr(error, "errno", None) or 0
+    return f"cannot listen on {endpoint}: {os.strerror(number) if number > 0 else error}; {cure}"
 
 
 class Serving:

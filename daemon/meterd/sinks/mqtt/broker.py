@@ -52,6 +52,9 @@ def ask_limits(login: Login, identifier: str) -> Limits:
         raise OSError(f"the certificate of {login.host} is not trusted ({error.verify_message}); {cure}") from None
     except (ssl.SSLError, ConnectionResetError):
         reason = None
+    except ConnectionRefusedError:
+        cure = "check that it is running, and `host` and `port`"
+        raise OSError(f"the broker at {login.host}:{login.port} refuses the connection; {cure}") from None
     if reason is None:
         raise OSError(f"the broker at {login.host}:{login.port} {_why_no_answer(login)}")
     if reason != "Success":
