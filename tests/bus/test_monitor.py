@@ -202,6 +202,65 @@ def test_a_master_that_stops_leaves_the_meter_offline_until_it_asks_again():
     assert [event.meter for event in other.read(1, 0).run().noted("online")] == ["m"]
 
 
+def test_a_value_goes_with_the_scale_factor_of_its_own_round():
+    points = """
+        point.raw = { table = "input", register = 0, type = "uint16" }
+        point.factor = { table = "input", register = 50, type = "int16" }
+        point.volts = { formula = "raw * 10 ** factor" }
+    """
+    other = OtherMaster(meter("m", 1, (), "2s", points))
+    for step in range(90):
+        raw, factor = (2300, -1) if step // 7 % 2 else (230, 0)
+        other.read(1, 50, 1, after=1, data=struct.pack(">h", factor)).read(1, 0, 1, data=struct.pack(">H", raw))
+    volts = other.run().values("m", "volts")
+    assert set(volts) == {230} and 40 < len(volts) <= 46
+
+
+def test_a_request_with_a_stray_zero_is_no_reply():
+    other = OtherMaster(meter("m", 1, (0, 1024), "0s"))
+    for _ in range(20):
+        other.say(other.request(1, 0) + b"\0", other.request(1, 1024) + b"\0", after=0.08)
+    assert (other.run().readings, other.site.master.health["m"].online) == ([], False)
+
+
+def test_a_reply_that_is_also_a_sound_request_is_believed_again_after_a_missed_request():
+    other = OtherMaster(meter("m", 1, (), "0s", 'point.contact = { table = "discrete", register = 0 }'))
+    request, reply = RTU.wrap(1, pdu.read(1, Table.DISCRETE, 0, 24).pdu), RTU.wrap(1, bytes.fromhex("02 03 05 00 01"))
+    for step in range(106):
+        other.say(b"" if step == 5 else request, after=1).say(reply)
+    assert other.run().values("m", "contact") == [1] * 105
+
+
+@pytest.mark.parametrize(("period", "burst"), [(10, 1), (300, 1), (300, 6)])
+def test_a_master_that_is_slow_or_uneven_loses_no_reading_and_takes_no_meter_offline(period, burst):
+    other, rng = OtherMaster(meter("m", 1, interval="10s")), random.Random(1)
+    for _ in range(20):
+        other.time += period + rng.uniform(-0.3, 0.3)
+        for _ in range(burst):
+            other.read(1, 0)
+    site = other.run()
+    assert (len(site.readings), site.events) == (20, [])
+
+
+def test_damaged_frames_take_no_more_and_more_memory():
+    other = OtherMaster(meter("m", 1)).read(1, 0)
+    for _ in range(300):
+        other.say(damaged(other.request(1, 0), 7), damaged(other.reply(1, 0), 4), after=0.2)
+    assert len(other.run().master._sniffer._pending) < 5
+
+
+def test_a_listener_connects_again_to_a_gateway_that_has_gone_deaf():
+    other = OtherMaster(meter("m", 1), bus("rtu+tcp://gateway:4001", extra="listen_only = true"))
+    opened = []
+    other.site.link.on_open = lambda: opened.append(other.site.link.time)
+    for _ in range(500):
+        other.read(1, 0, after=1)
+    other.run(50)
+    assert len(opened) == 1
+    other.run(30)
+    assert len(opened) > 1
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [

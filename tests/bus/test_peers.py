@@ -1,10 +1,16 @@
 """Against Modbus software that we did not write."""
 
 import re
+import socket
 import subprocess
+import time
+from pathlib import Path
 
 import pytest
 
+from meterd.modbus import pdu
+from meterd.modbus.framing import RTU
+from meterd.modbus.pdu import Table
 from support.peers import pymodbus
 from support.processes import METERD, QUICK_COMMITS, Daemon, free_port, meterd, wait_for
 from support.sites import bus, profiled, write_config
@@ -65,6 +71,94 @@ def test_a_pymodbus_server_over_tcp_that_goes_and_returns(stack, tmp_path, schem
     with pymodbus(port, framing):
         daemon.wait_for_more(10)
         daemon.stop()
+
+
+@pytest.mark.parametrize(
+    ("scheme", "framing"), [("udp", "socket"), pytest.param("rtu+udp", "rtu", marks=pytest.mark.slow)]
+)
+def test_a_pymodbus_server_over_udp(stack, tmp_path, scheme, framing):
+    port = free_port()
+    stack.enter_context(pymodbus(f"udp{port}", framing))
+    read_and_write(stack, tmp_path, f"{scheme}://127.0.0.1:{port}").stop()
+
+
+def ser2net(stack, folder, accepter, options=""):
+    """A real serial gateway, with a pymodbus meter behind it. Returns its port."""
+    ours, theirs = stack.enter_context(TappedLine(2)).ports
+    stack.enter_context(pymodbus(theirs, "rtu"))
+    port, config = free_port(), folder / "ser2net.yaml"
+    config.write_text(
+        f"connection: &line\n  accepter: {accepter},127.0.0.1,{port}\n"
+        f"  connector: serialdev(nouucplock),{ours},9600n81,local\n  options:\n    kickolduser: false\n{options}"
+    )
+    gateway = stack.enter_context(subprocess.Popen(["/usr/sbin/ser2net", "-n", "-c", config, "-P", folder / "pid"]))
+    stack.callback(gateway.kill)
+    wait_for(lambda: f":{port:04X} 00000000:0000 0A" in Path("/proc/net/tcp").read_text())
+    return port
+
+
+@pytest.mark.slow
+def test_through_ser2net_and_beside_another_client_of_it(stack, tmp_path):
+    port = ser2net(stack, tmp_path, "tcp", "    max-connections: 2\n")
+    daemon = read_and_write(stack, tmp_path, f"rtu+tcp://127.0.0.1:{port}")
+    with socket.create_connection(("127.0.0.1", port)) as other:
+
+        def ask_as_another_client():
+            other.sendall(RTU.wrap(1, pdu.read(1, Table.HOLDING, 1, 3).pdu))
+            time.sleep(0.3)
+            return daemon.rows("SELECT detail FROM events WHERE kind = 'second_master'")
+
+        assert "another client" in wait_for(ask_as_another_client)[0][0]
+    daemon.stop()
+    assert daemon.rows("SELECT DISTINCT value FROM readings WHERE point = 'volts'") == [(230.2,)]
+
+
+@pytest.mark.slow
+def test_read_names_a_gateway_in_telnet_mode(stack, tmp_path):
+    port = ser2net(stack, tmp_path, "telnet(rfc2217),tcp")
+    text = bus(f"rtu+tcp://127.0.0.1:{port}", timeout="500ms") + METER.replace("address = 1", "address = 255")
+    config = write_config(tmp_path, text.replace("255", "9").replace("register = 0,", "register = 255,"))
+    assert "telnet" in meterd("read", "--config", config, "m", "volts", expect=1).stdout
+
+
+@pytest.mark.parametrize(("theirs", "words"), [("socket", "Modbus TCP"), ("ascii", "Modbus ASCII")])
+def test_read_names_a_framing_that_the_meter_does_answer(stack, tmp_path, theirs, words):
+    port = free_port()
+    stack.enter_context(pymodbus(port, theirs))
+    config = write_config(tmp_path, bus(f"rtu+tcp://127.0.0.1:{port}", timeout="1s") + METER)
+    assert f"it answers in {words}" in meterd("read", "--config", config, "m", "volts", expect=1).stdout
+
+
+def test_a_gateway_that_dials_in_is_polled_and_no_stranger_displaces_it(stack, tmp_path):
+    ours, meters = free_port(), free_port()
+    stack.enter_context(pymodbus(meters, "rtu"))
+    keys = 'dial_in = true\nregistration = "IMEI 8675309"'
+    config = write_config(
+        tmp_path, QUICK_COMMITS + bus(f"rtu+tcp://127.0.0.1:{ours}", timeout="2s", extra=keys) + METER
+    )
+    daemon = stack.enter_context(Daemon(config))
+    assert "no gateway has called" in daemon.wait_for_event("port_lost")
+
+    def call(greeting):
+        connection = stack.enter_context(socket.create_connection(("127.0.0.1", ours), 30))
+        connection.sendall(greeting)
+        return connection
+
+    def carry_polls(gateway, count):
+        with socket.create_connection(("127.0.0.1", meters), 30) as line:
+            for _ in range(count):
+                line.sendall(gateway.recv(300))
+                gateway.sendall(line.recv(300) + b"IMEI 8675309")
+
+    gateway = call(b"IMEI 8675309")
+    carry_polls(gateway, 12)
+    strangers = [call(b"") for _ in range(9)]
+    assert (strangers[0].recv(9), call(b"IMEI 8675300").recv(9)) == (b"", b"")
+    carry_polls(gateway, 12)
+    carry_polls(call(b"IMEI 8675309"), 12)
+    daemon.stop()
+    assert dict(daemon.rows("SELECT point, value FROM latest")) == VALUES
+    assert not daemon.rows("SELECT 1 FROM events WHERE detail LIKE '%8675309%' OR kind = 'line_noise'")
 
 
 def test_mbpoll_reads_our_simulator(stack, tmp_path):

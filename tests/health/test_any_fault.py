@@ -32,10 +32,11 @@ POINTS = [("tank", "level"), ("tank", "heat"), ("bore", "flow"), ("bore", "volum
 SPARE_PHONE = PHONE.replace("sink.phone", "sink.spare")
 ON_EACH_METER = ("exception", "not-available")  # each meter has the fault of its own
 # These need a real port, and `unplugged` and `babbling` stand in for them. Those of totals have tests of their own.
-NOT_ON_A_FAKE_LINE = ("unplug", "held", "babble", "replaced", "wrap", "zeros")
+NOT_ON_A_FAKE_LINE = ("unplug", "held", "babble", "replaced", "wrap", "zeros", "all-ones")
+OF_GATEWAYS = ("other-client", "one-behind", "hang-up")  # so have these
 
 
-LINE_FAULTS = [name for name in FAULTS if name not in NOT_ON_A_FAKE_LINE]
+LINE_FAULTS = [name for name in FAULTS if name not in NOT_ON_A_FAKE_LINE + OF_GATEWAYS]
 
 
 def truth(meter, point, at):

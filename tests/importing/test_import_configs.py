@@ -89,7 +89,7 @@ def test_includes_and_secrets_are_followed(tmp_path):
         (HUBS.replace("gateway", "!secret plc_host"), "plc_host"),
         (HUBS.replace("gateway", "!env_var PLC"), "PLC"),
         (HUBS.replace("slave: 2", "slave: !secret plc_unit"), "plc_unit"),
-        (HUBS.replace("type: tcp", "type: udp") * 2, "UDP"),
+        (HUBS.replace("type: tcp", "type: pigeon") * 2, "type"),
         (HUBS.replace("slave: 2", "slave: 0").replace("type: tcp", "type: rtuovertcp"), "broadcast"),
         (HUB + "  sensors: !include gone.yaml", "gone.yaml"),
         ("modbus: !include gone.yaml", "gone.yaml"),
@@ -214,3 +214,7 @@ def test_without_the_extra_only_import_fails_and_it_names_the_cure():
     done = subprocess.run([sys.executable, "-c", program, "import", "x"], capture_output=True, text=True, check=False)
     assert done.returncode == 2
     assert "pip install '.[import]'" in done.stderr
+
+
+def test_a_hub_over_udp_is_carried_over(tmp_path):
+    assert 'port = "udp://gateway' in imported(tmp_path, "c.yaml", HUBS.replace("type: tcp", "type: udp")).text

@@ -50,7 +50,8 @@ def check_exchanges(data):
         heard.clear()
         started = link.time
         outcome = finish(line.exchange(request, access))
-        assert link.time - started < 30
+        # ASCII allows a second between any two characters, and the reply can trickle for that long after the timeout.
+        assert link.time - started < 5 + (framing is ASCII) * 1.06 * (2 * request.data_size + 11)
         assert (outcome.data is None) == bool(outcome.cause and outcome.detail)
         if outcome.data is not None and request.is_read:
             assert len(outcome.data) == request.data_size

@@ -51,6 +51,9 @@ class FakeLink:
     async def close(self):
         self._due.clear()
 
+    async def release(self):
+        pass
+
     def _check(self):
         if not self.plugged:
             raise LinkDown("unplugged")

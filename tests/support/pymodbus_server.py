@@ -1,10 +1,10 @@
-"""A Modbus server that we did not write. Arguments: a pty or a TCP port, and the framing."""
+"""A Modbus server that we did not write. Arguments: a pty, a TCP port or udpPORT, and the framing."""
 
 import asyncio
 import sys
 
 from pymodbus import FramerType
-from pymodbus.server import ModbusSerialServer, ModbusTcpServer
+from pymodbus.server import ModbusSerialServer, ModbusTcpServer, ModbusUdpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 
@@ -18,7 +18,9 @@ async def main(where, framing):
     ]
     inputs = [SimData(0, values=[230.2, -0.001], datatype=DataType.FLOAT32)]
     device = SimDevice(1, (bits, list(bits), holding, inputs))
-    if where.isdigit():
+    if where.startswith("udp"):
+        server = ModbusUdpServer(device, framer=FramerType(framing), address=("127.0.0.1", int(where[3:])))
+    elif where.isdigit():
         server = ModbusTcpServer(device, framer=FramerType(framing), address=("127.0.0.1", int(where)))
     else:
         server = ModbusSerialServer(device, framer=FramerType(framing), port=where, baudrate=9600)

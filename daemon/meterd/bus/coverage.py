@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from meterd.bus.protocol.outcome import Outcome
-from meterd.bus.schedule.planner import Block, Span, cheapest
+from meterd.bus.schedule.planner import Block, Span, cheapest, plan
 from meterd.config.site import Meter, Point
 from meterd.modbus.pdu import Request, with_wide_registers
 
@@ -58,6 +58,11 @@ def block_of(meter: Meter, request: Request, span: Span, points: tuple[Point, ..
     return Block(meter, (span,), min(point.interval for point in points), request, points)
 
 
+def harmless_read(meter: Meter) -> Block:
+    spec = min((spec for spec in meter.specs.values() if spec.expression is None), key=lambda spec: spec.action)
+    return next(iter(plan(meter)), None) or cheapest(meter, [Point("", spec, spec.codec, 0.0)], 0.0)[0]
+
+
 def is_read_alone(meter: Meter, request: Request) -> bool:
     """Whether the meter gives something else here than it does within a longer read."""
     alone = (*(spec for spec in meter.specs.values() if spec.alone), *meter.keys.identify)
@@ -85,9 +90,6 @@ class RecentReplies:
             self._by_address.pop(request.address, None)
         elif request.is_write:
             self._by_address.clear()
-
-    def has_answered(self, request: Request) -> bool:
-        return request in self._by_address[request.address]
 
     def covering(self, request: Request, since: float, *, exactly: bool = False) -> bytes | None:
         """The newest data for this read, if it is from `since` or later."""

@@ -11,8 +11,9 @@ from typing import Protocol
 
 from meterd.bus.coverage import RecentReplies
 from meterd.bus.link.base import Link, LinkDown
+from meterd.bus.link.dial_in import DialInLink
 from meterd.bus.link.serial import SerialLink
-from meterd.bus.link.tcp import TcpLink
+from meterd.bus.link.tcp import TcpLink, UdpLink
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.health import Health
 from meterd.bus.schedule.planner import Block
@@ -21,6 +22,7 @@ from meterd.config.site import Bus, Meter
 _LONGEST_REOPEN_WAIT = 2.0
 _DOWN_BEFORE_OFFLINE = 2.0
 _LOAD_MEMORY = 60.0
+_TIME_TO_SETTLE = 10.0  # some devices are deaf at first on each connection
 
 
 class BusObserver(Protocol):
@@ -31,8 +33,13 @@ class BusObserver(Protocol):
     def note(self, kind: str, detail: str, meter: str = "", point: str = "") -> None: ...
 
 
-def link_for(bus: Bus) -> Link:
-    return TcpLink(bus.port.endpoint) if bus.port.endpoint else SerialLink(bus.port, bus.serial)
+def link_for(bus: Bus, *, wait_for_a_call: float = 1.0) -> Link:
+    port = bus.port
+    if port.endpoint is None:
+        return SerialLink(port, bus.serial)
+    if port.callers:
+        return DialInLink(port.endpoint, port.callers, wait_for_a_call)
+    return UdpLink(port.endpoint) if port.is_udp else TcpLink(port.endpoint)
 
 
 class BusDriver(ABC):
@@ -44,7 +51,7 @@ class BusDriver(ABC):
         self.port_fault: str | None = None
         self.recent = RecentReplies()
         self._is_open = self._pausing = False
-        self._down_since = self._reopen_wait = self._busy = 0.0
+        self._down_since = self._reopen_wait = self._busy = self._alive_at = 0.0
         self._started_at = self._busy_until = link.now()
 
     @abstractmethod
@@ -117,6 +124,7 @@ class BusDriver(ABC):
 
     async def close(self) -> None:
         await self._drop_link()
+        await self._link.release()
 
     async def _drop_link(self) -> None:
         self._is_open = False
@@ -124,11 +132,22 @@ class BusDriver(ABC):
 
     async def _open(self) -> None:
         await self._link.open()
-        self._opened(self._link.now())
+        self._alive_at = self._link.now()
+        self._opened(self._alive_at)
         self._is_open = True
         if self.port_fault:
             self.port_fault = None
             self._observer.note("port_open", f"{self.bus.port.name} is open")
+
+    @property
+    def is_dead(self) -> bool:
+        """Whether nothing answers on it, so that each of its turns may take a whole timeout."""
+        return bool(self.port_fault or (self.health and all(one.online is False for one in self.health.values())))
+
+    async def _replace_if_deaf(self) -> None:
+        """A gateway can go deaf on one connection and serve the next."""
+        if self.bus.port.endpoint and self._link.now() > self._alive_at + _TIME_TO_SETTLE and self.is_dead:
+            await self._drop_link()
 
     async def _down(self, reason: str) -> None:
         link, now = self._link, self._link.now()

@@ -10,7 +10,7 @@ from meterd.bus.protocol.exchange import Exchange, State
 from meterd.bus.protocol.outcome import Notice, Outcome
 from meterd.bus.protocol.traffic import Traffic
 from meterd.config.site import Access, Port, SerialSettings
-from meterd.modbus.diagnosis import Cause
+from meterd.modbus.diagnosis import Cause, Medium
 from meterd.modbus.pdu import Request
 
 # The line stands idle while the processor wakes, so it is kept awake for the end of a silence, and for the end of
@@ -23,12 +23,16 @@ _log = structlog.get_logger()
 class Line:
     def __init__(self, link: Link, port: Port, serial: SerialSettings, on_notice: Callable[[Notice], None]) -> None:
         self._link, self._on_notice = link, on_notice
-        self.traffic = Traffic(port.framing, Access(None if port.framing.numbered else serial))
+        access = Access(None if port.framing.numbered else serial)
+        self.traffic = Traffic(port.framing, access, is_gateway=port.medium is Medium.GATEWAY)
         self.machine = Exchange(self.traffic, port.medium)
         self._trace = _log.is_enabled_for(logging.DEBUG)
         self._last_was_secret = False
 
-    async def exchange(self, request: Request, access: Access, *, is_pressed: bool = False) -> Outcome:
+    async def exchange(
+        self, request: Request, access: Access, *, is_pressed: bool = False, has_room: bool = False
+    ) -> Outcome:
+        """`is_pressed` says that other requests wait. On a line that `has_room`, the processor's time counts more."""
         link, machine = self._link, self.machine
         if access.serial:
             try:
@@ -40,6 +44,11 @@ class Line:
         while machine.outcome is None:
             if machine.state is State.CLEAR_TO_SEND:
                 self._send()
+                if has_room and (until := machine.doze()):
+                    await link.sleep_until(until)
+            elif has_room:
+                await self._sleep_through_reply()
+                self._take(await link.receive(machine.wake_at))
             elif machine.state is State.KEEPING_SILENCE:
                 self._take(await link.receive(machine.wake_at, awake_for=_WAKE_UP_TIME))
             elif is_pressed and link.now() < machine.likely_end + _WAKE_UP_TIME < machine.wake_at:

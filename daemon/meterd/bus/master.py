@@ -12,43 +12,33 @@ so no caller can cut one. When the port goes, every command and client that wait
 
 import asyncio
 import contextlib
-from collections import Counter, deque
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
+from meterd.bus.coverage import harmless_read
 from meterd.bus.driver import BusDriver, BusObserver
 from meterd.bus.line import Line
 from meterd.bus.link.base import Link, LinkDown
-from meterd.bus.protocol.outcome import ForeignRequest, Notice, Outcome, OutOfTurnReply, Stray
+from meterd.bus.protocol.outcome import ForeignRequest, Notice, Outcome, OutOfTurnReply, Stray, UnaskedReply
+from meterd.bus.protocol.traffic import PIECE_PAUSE
 from meterd.bus.schedule.health import Health
 from meterd.bus.schedule.job import Job, Next
-from meterd.bus.schedule.requests import LONGEST_WAIT, ClientQueue, ClientRequest
+from meterd.bus.schedule.pairing import Pairing
+from meterd.bus.schedule.requests import LONGEST_WAIT, Guest, GuestQueue, NotSent
 from meterd.bus.schedule.scheduler import Scheduler
 from meterd.config.site import Access, Bus, Meter
-from meterd.modbus.diagnosis import Cause
+from meterd.modbus.diagnosis import Cause, Medium
 from meterd.modbus.pdu import Request
 
 _LONGEST_IDLE = 60.0
 _LONGEST_WAIT_AT_CLOSE = 2.0
 _JUNK_BEFORE_HINT = 10
 _REQUESTS_PROVING_A_MASTER = 2  # noise can make one
-_TIME_TO_SETTLE = 10.0  # some devices are deaf at first on each connection
+_HANG_UPS_PROVING_A_HABIT = 2
 _OVERLOAD_BEFORE_REPORT = 2.0
 _CALM_BEFORE_REPORT = 600.0
-
-
-class Answer(NamedTuple):
-    """A command's outcome, and whether a second reply came while the command lingered."""
-
-    outcome: Outcome
-    came_twice: bool = False
-
-
-class _Command(NamedTuple):
-    request: Request
-    access: Access
-    linger: float
-    is_repeat: bool
-    answer: asyncio.Future[Answer]
 
 
 class Master(BusDriver):
@@ -58,12 +48,13 @@ class Master(BusDriver):
         self.line = Line(link, bus.port, bus.serial, self._noticed)
         self.scheduler = Scheduler(link.now())
         self._overload_reported = False
-        self._commands_from = self._clients_from = self._opened_at = 0.0
+        self._commands_from = self._clients_from = 0.0
         self._balance_changed_at = link.now()
         self._strays: Counter[Cause] = Counter()
-        self._foreign_requests = 0
-        self._commands: deque[_Command] = deque()
-        self._clients = ClientQueue()
+        self._foreign_requests = self._unasked_replies = 0
+        self._guests = GuestQueue()
+        self._pairing = Pairing() if bus.port.medium is Medium.GATEWAY else None
+        self._replies_on_the_link = self._hang_ups_after_one = 0
         self.set_bus(bus)
 
     def set_bus(self, bus: Bus) -> None:
@@ -94,9 +85,13 @@ class Master(BusDriver):
 
     @property
     def second_master(self) -> str | None:
-        if self._foreign_requests < _REQUESTS_PROVING_A_MASTER or not self.line.traffic.has_second_master(
-            self._link.now()
-        ):
+        traffic, now = self.line.traffic, self._link.now()
+        if self._unasked_replies >= _REQUESTS_PROVING_A_MASTER and traffic.is_shared(now):
+            return (
+                "the gateway also sends meterd the replies to another client. Replies that may be that client's are "
+                "not stored. Let the gateway take only one client, and give the other one meterd's [modbus_server]"
+            )
+        if self._foreign_requests < _REQUESTS_PROVING_A_MASTER or not traffic.has_second_master(now):
             return None
         return (
             "a second master is sending requests on this line, which takes only one. Replies that may be its are "
@@ -105,118 +100,143 @@ class Master(BusDriver):
 
     @property
     def second_master_at(self) -> float:
-        return self.line.traffic.foreign_at
+        return max(self.line.traffic.foreign_at, self.line.traffic.unasked_at)
 
-    async def ask(self, request: Request, access: Access, *, linger: float = 0.0, is_repeat: bool = False) -> Answer:
-        """Sends one request between polls, once. LinkDown if the port is not there."""
-        command = _Command(request, access, linger, is_repeat, asyncio.get_running_loop().create_future())
-        self._commands.append(command)
+    async def ask(self, request: Request, access: Access, **details: Any) -> Outcome:
+        """Sends a command's request between polls. `details` are as in `Guest`. LinkDown if the port is not there."""
+        return await self._enqueue(Guest(request, access, **details))
+
+    def ask_for_client(
+        self, meter: Meter, request: Request, is_wanted: Callable[[], bool] = lambda: True
+    ) -> asyncio.Future[Outcome]:
+        """Sends it in time that the polls can spare. After NoRoom, NotSent or LinkDown it was not sent."""
+        guest = Guest(request, meter.access, meter, self._link.now() + LONGEST_WAIT)
+        guest.is_wanted = lambda: is_wanted() and not self._is_known_silent(meter)
+        if not guest.is_wanted():
+            raise NotSent("the meter is silent")
+        return self._enqueue(guest)
+
+    def _is_known_silent(self, meter: Meter) -> bool:
+        return bool(self.port_fault) or (meter.name in self.health and self.health[meter.name].online is False)
+
+    def _enqueue(self, guest: Guest) -> asyncio.Future[Outcome]:
+        # Only a read shows whether the adapter echoes. Until that is known, no mirrored reply counts.
+        if guest.request.is_mirrored and guest.meter and self.line.machine.echoes is None:
+            read = replace(guest, request=harmless_read(guest.meter).request, answer=asyncio.Future())
+            read.answer.add_done_callback(asyncio.Future.exception)  # the write then fails in the same way
+            self._guests.add(read)
+        self._guests.add(guest)
         self._link.interrupt()
-        return await command.answer
-
-    def is_known_silent(self, meter: Meter, request: Request) -> bool:
-        """Whether a client's request would only cost the polls a timeout."""
-        if not self._is_open or (meter.name in self.health and self.health[meter.name].online is False):
-            return True
-        return self._clients.is_paused(request.address, self._link.now()) and not self.recent.has_answered(request)
-
-    def ask_for_client(self, meter: Meter, request: Request) -> asyncio.Future[Outcome]:
-        """Sends one request, once, in time that the polls can spare. After NoRoom or LinkDown it was not sent."""
-        answer: asyncio.Future[Outcome] = asyncio.get_running_loop().create_future()
-        self._clients.add(ClientRequest(meter, request, self._link.now() + LONGEST_WAIT, answer))
-        self._link.interrupt()
-        return answer
+        return guest.answer
 
     async def close(self) -> None:
         if self._is_open:
             with contextlib.suppress(LinkDown):
                 await self.line.wait_for_pending_replies(self._link.now() + _LONGEST_WAIT_AT_CLOSE)
+        self._guests.fail(LinkDown("the port was closed"))
         await super().close()
 
     async def _drop_link(self) -> None:
-        reason = self.port_fault or "the port was closed"
-        self._clients.fail(LinkDown(reason))
-        while self._commands:
-            if not (answer := self._commands.popleft().answer).done():
-                answer.set_exception(LinkDown(reason))
+        if self.port_fault:  # otherwise it is only a connection to be made again
+            self._guests.fail(LinkDown(self.port_fault))
         await super()._drop_link()
 
     def _opened(self, now: float) -> None:
-        self._opened_at = now
+        self._hang_ups_after_one = self._hang_ups_after_one + 1 if self._replies_on_the_link == 1 else 0
+        self._replies_on_the_link = 0
         self.line.machine.opened(now)
+        if self._pairing:
+            self._pairing.connected()
 
     async def _turn(self) -> None:
         now, line = self._link.now(), self.line
-        while self._commands and self._commands[0].answer.done():  # its caller has gone
-            self._commands.popleft()
-        choice = self.scheduler.next(now, line.machine, [command.request.address for command in self._commands])
+        if self._guests:
+            self._guests.expire(now)
+        choice = self.scheduler.next(now, line.machine, self._guests.commanded)
         self._report_overload(now)
-        wake = now + _LONGEST_IDLE
-        if self._commands:
-            command = self._commands[0]
-            at = max(
-                line.machine.spaced_until(command.request, command.access),
-                line.machine.owed_until(command.request, command.access, may_repeat=command.is_repeat),
-            )
-            if at <= now and (now >= self._commands_from or not isinstance(choice, Job)):
-                await self._command(command, now)
-                return
-            wake = min(wake, at)
-        self._clients.expire(now)
-        # Clients share what is left over with the points that are polled back to back.
-        is_spare = not isinstance(choice, Job) or (not choice.block.interval and now >= self._clients_from)
-        if self._clients and is_spare:
-            if isinstance(asked := self._clients.take(now, self.scheduler, line.machine), ClientRequest):
-                await self._serve(asked, now)
-                return
-            wake = min(wake, asked)
-        if isinstance(choice, Job):
+
+        def has_turn(guest: Guest) -> bool:
+            if not isinstance(choice, Job):
+                return True
+            # Clients share what is left over with the points that are polled back to back.
+            is_spare = not choice.block.interval and now >= self._clients_from
+            return is_spare if guest.is_client else now >= self._commands_from
+
+        guest = self._guests.next(now, self.scheduler, line.machine, has_turn) if self._guests else now + _LONGEST_IDLE
+        if isinstance(guest, Guest):
+            await self._serve(guest, now)
+        elif isinstance(choice, Job):
             await self._poll(choice, now)
         else:
-            await line.listen(min(wake, choice))
+            await line.listen(min(guest, choice, now + _LONGEST_IDLE))
 
-    async def _serve(self, asked: ClientRequest, started: float) -> None:
-        if self.is_known_silent(asked.meter, asked.request):  # it has become so while this one waited
-            asked.answer.set_exception(LinkDown("the meter is silent"))
-            return
-        was_untried = not self.recent.has_answered(asked.request)
-        outcome, lost = await self._exchange(asked.request, asked.meter.access, is_pressed=asked.request.is_read)
-        self._clients.done(asked, outcome, was_untried=was_untried)
-        now = self._used(started)
-        self._clients_from = now + (now - started)
-        if lost:
+    async def _serve(self, guest: Guest, started: float) -> None:
+        request, line = guest.request, self.line
+        if guest.framing:
+            line = Line(self._link, self.bus.port._replace(framing=guest.framing), self.bus.serial, lambda _: None)
+        outcome, lost = await self._exchange(
+            line, request, guest.access, is_pressed=guest.is_client and request.is_read
+        )
+        if lost and request.is_read and self.bus.port.endpoint and not guest.has_lost_a_link:
+            guest.has_lost_a_link = guest.is_repeat = True  # a write is never repeated
             raise lost
+        if guest.linger and outcome.is_answer:
+            outcome = outcome._replace(came_twice=await self._hears_more(request.address, started, guest.linger))
+        now = self._used(started)
+        if lost and not guest.is_client:
+            guest.fail(lost)
+        self._guests.done(guest, outcome, started, now)
+        if guest.is_client:
+            self._clients_from = now + (now - started)
+        else:
+            self.scheduler.lost(now - started)
+            self._commands_from = now + (now - started)  # a long scan leaves half the line to the polls
+        await self._see_to_the_link(outcome, lost)
 
-    async def _exchange(self, request: Request, access: Access, *, is_pressed: bool) -> tuple[Outcome, LinkDown | None]:
+    async def _hears_more(self, address: int, started: float, linger: float) -> bool:
+        until, trailing = self._link.now() + linger, self.line.traffic.heard
+        with contextlib.suppress(LinkDown):  # the next turn finds that again
+            while self._link.now() < until:
+                trailing += await self.line.listen(until)
+        return self.line.traffic.stats[address].doubled_at >= started or any(
+            frame.address == address for frame in self.bus.port.framing.frames_in(trailing)
+        )
+
+    async def _exchange(
+        self, line: Line, request: Request, access: Access, *, is_pressed: bool
+    ) -> tuple[Outcome, LinkDown | None]:
+        has_room = request.is_read and self.scheduler.has_room
         try:
-            outcome, lost = await self.line.exchange(request, access, is_pressed=is_pressed), None
+            outcome, lost = await line.exchange(request, access, is_pressed=is_pressed, has_room=has_room), None
         except LinkDown as error:
-            outcome, lost = Outcome(self._link.now(), None, Cause.PORT, str(error)), error
+            outcome, lost = line.machine.link_lost(self._link.now(), str(error)), error
         self.recent.record(request, outcome)
         return outcome, lost
 
-    async def _command(self, command: _Command, started: float) -> None:
-        line, address = self.line, command.request.address
-        self.recent.changed(command.request)
-        outcome = await line.exchange(command.request, command.access)
-        until, trailing = self._link.now() + (command.linger if outcome.is_answer else 0.0), line.traffic.heard
-        while self._link.now() < until:
-            trailing += await line.listen(until)
-        came_twice = line.traffic.stats[address].doubled_at >= started or any(
-            frame.address == address for frame in self.bus.port.framing.frames_in(trailing)
-        )
-        self._commands.popleft()
-        if not command.answer.done():
-            command.answer.set_result(Answer(outcome, came_twice))
-        now = self._used(started)
-        self.scheduler.lost(now - started)
-        self._commands_from = now + (now - started)  # a long scan leaves half the line to the polls
+    async def _see_to_the_link(self, outcome: Outcome, lost: LinkDown | None) -> None:
+        self._replies_on_the_link += outcome.is_answer
+        if outcome.is_answer:
+            self._reopen_wait = 0.0
+        if lost:
+            raise lost
+        if not outcome.is_answer:
+            await self._replace_if_deaf()
+        elif self.bus.port.endpoint and self._hang_ups_after_one >= _HANG_UPS_PROVING_A_HABIT:
+            await self.line.listen(self._link.now() + PIECE_PAUSE)  # or the next request would be lost with it
 
     async def _poll(self, job: Job, started: float) -> None:
         block = job.block
+        access, is_pressed = block.meter.access, self.scheduler.is_pressed
+        if self._pairing and (check := self._pairing.check_before(block.request, started)):
+            await self._check_pairing(check, access, started)
+            return
         self._unanswered.pop(block.request, None)
-        outcome, lost = await self._exchange(block.request, block.meter.access, is_pressed=self.scheduler.is_pressed)
-        was_online, had_rest = job.health.online, job.health.rest > 0
+        outcome, lost = await self._exchange(self.line, block.request, access, is_pressed=is_pressed)
+        if self._pairing and self._pairing.is_out_of_step(outcome):
+            detail = "the gateway's replies come one request late, so it is connected to again; if that lasts, reset it"
+            self._observer.note("out_of_step", f"bus {self.bus.name}: {detail}")
+            outcome, lost = Outcome(outcome.at, None, Cause.CROSSED, detail), lost or LinkDown(detail)
+        was_online, had_rest, was_woken = job.health.online, job.health.rest > 0, job.health.needs_waking
         step = self.scheduler.done(job, outcome, started, self._used(started))
         self._tell_of_health(block.meter, was_online, outcome.detail)
         if step is Next.DONE:
@@ -226,18 +246,18 @@ class Master(BusDriver):
         elif step is Next.WAIT and not had_rest:
             detail = "it is busy (exception 6), so it is asked again and given rest; if it always is, set `spacing`"
             self._observer.note("busy", detail, block.meter.name)
-        if lost:
-            raise lost
-        if outcome.is_answer:
-            self._reopen_wait = 0.0
-        elif self._is_deaf_connection():
-            await self._drop_link()
+        if job.health.needs_waking and not was_woken:
+            detail = "it answered only when asked twice, so it now always is; if it sleeps, set `retries = 1`"
+            self._observer.note("woken", detail, block.meter.name)
+        await self._see_to_the_link(outcome, lost)
 
-    def _is_deaf_connection(self) -> bool:
-        """A gateway can go deaf on one connection and serve the next."""
-        has_settled = self._link.now() > self._opened_at + _TIME_TO_SETTLE
-        all_offline = all(health.online is False for health in self.scheduler.health.values())
-        return self.bus.port.endpoint is not None and has_settled and all_offline
+    async def _check_pairing(self, check: Request, access: Access, started: float) -> None:
+        outcome, lost = await self._exchange(self.line, check, access, is_pressed=False)
+        self.scheduler.lost(self._used(started) - started)
+        if self._pairing and outcome.is_a_frame:
+            self._pairing.came_out_of_turn(check.address)
+        if lost or outcome.is_answer:
+            await self._see_to_the_link(outcome, lost)
 
     def _tell_of_health(self, meter: Meter, was_online: bool | None, reason: str) -> None:
         if was_online is not False and self.health[meter.name].online is False:  # another may take its place
@@ -266,6 +286,10 @@ class Master(BusDriver):
                 self._foreign_requests += 1
                 if self._foreign_requests == _REQUESTS_PROVING_A_MASTER:
                     self._observer.note("second_master", f"bus {self.bus.name}: {self.second_master}")
+            case UnaskedReply():
+                self._unasked_replies += 1
+                if self._unasked_replies == _REQUESTS_PROVING_A_MASTER:
+                    self._observer.note("second_master", f"bus {self.bus.name}: {self.second_master}")
             case OutOfTurnReply(request, outcome, is_foreign=False) if (
                 outcome.data is not None and request in self._unanswered
             ):
@@ -280,6 +304,8 @@ class Master(BusDriver):
         if name:
             self.scheduler.health[name].faults[cause] += 1
         self._strays[cause] += 1
+        if cause in (Cause.LATE, Cause.DOUBLED) and self._pairing:
+            self._pairing.came_out_of_turn(address)
         if cause is Cause.JUNK and self._strays[cause] == _JUNK_BEFORE_HINT:
             advice = self.bus.port.medium.value.noise
             self._observer.note(

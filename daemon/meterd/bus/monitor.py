@@ -20,6 +20,8 @@ from meterd.modbus.pdu import Request
 NEVER_ASKED = "the other master never asks for it"
 NO_LONGER_ASKED = "the other master has stopped asking for it"
 _LEAST_PATIENCE = 60.0
+_PATIENCE_WITH_A_SLOW_MASTER = 390.0  # many read every five minutes, some in bursts
+_ALMOST = 0.9
 _ROUNDS_OF_PATIENCE = 3
 _MOST_READS = 256
 _TIMES_TOLD = 4  # enough for a point to count as failed
@@ -35,12 +37,21 @@ _NOTHING = "nothing is heard on the line; check the A/B wires, and that the othe
 @dataclass(slots=True)
 class _Read:
     span: Span
+    steady_since: float
     times: deque[float] = field(default_factory=lambda: deque(maxlen=_ROUNDS_OF_PATIENCE + 1))
 
     @property
     def missed_at(self) -> float:
         """When it is taken to be asked no more."""
-        return self.times[-1] + max(_LEAST_PATIENCE, self.times[-1] - self.times[0])
+        is_steady = self.times[-1] - self.steady_since > _PATIENCE_WITH_A_SLOW_MASTER
+        patience = _LEAST_PATIENCE if is_steady else _PATIENCE_WITH_A_SLOW_MASTER
+        interval = min((point.interval for point in self.span.points), default=0.0)
+        return self.times[-1] + max(patience, self.times[-1] - self.times[0], _ROUNDS_OF_PATIENCE * interval)
+
+    def is_due(self, point: Point, due_at: float, at: float) -> bool:
+        """A master that reads at about the point's interval is early half of the time."""
+        period = (self.times[-1] - self.times[0]) / max(len(self.times) - 1, 1)
+        return at >= due_at - (point.interval / 2 if period >= _ALMOST * point.interval else 0.0)
 
 
 class MonitoredMeter:
@@ -48,42 +59,40 @@ class MonitoredMeter:
         self.meter = meter
         self._points = register_points(meter)
         self._reads: dict[Request, _Read] = {}
-        self._started_at = now
+        self._started_at = self.asked_at = now
         self._due_at = {point.name: -math.inf for point in self._points}
         self._ever_asked: set[str] = set()
-        self._has_gone_round = False
+        self.has_gone_round = False
         self._shortest_interval = min((p.interval for p in self._points if not p.is_selector), default=0.0)
-        # These are wanted from the very reply that gives another point, whenever they were last stored.
-        tied = {name for tie in meter.ties for name in tie if not meter.points[name].spec.is_total}
+        # A formula needs these from one round, whenever they were last stored.
+        self._tied = {name for tie in meter.ties for name in tie if not meter.points[name].spec.is_total}
         self._selectors = meter.selectors
-        self._read_along = tied | self._selectors
         self._times_missed: Counter[str] = Counter()
 
     def asked(self, request: Request, at: float) -> None:
         if request not in self._reads:
             if len(self._reads) >= _MOST_READS:
                 del self._reads[min(self._reads, key=lambda earlier: self._reads[earlier].times[-1])]
-            self._reads[request] = _Read(covered(self.meter, request))
+            self._reads[request] = _Read(covered(self.meter, request), at)
             self._ever_asked.update(point.name for point in self._reads[request].span.points)
-        (times := self._reads[request].times).append(at)
-        self._has_gone_round |= len(times) == times.maxlen
+        read, self.asked_at = self._reads[request], at
+        if read.times and at - read.times[-1] > _LEAST_PATIENCE / _ROUNDS_OF_PATIENCE:
+            read.steady_since = at
+        read.times.append(at)
+        self.has_gone_round |= len(read.times) == read.times.maxlen
 
-    def due(self, request: Request, at: float) -> Block | None:
-        """What a reply to this read is wanted for, if anything."""
+    def take(self, request: Request, outcome: Outcome) -> Block | None:
+        """What this outcome of a read is wanted for, if anything."""
         if (read := self._reads.get(request)) is None:
             return None
-        points = tuple(point for point in read.span.points if at >= self._due_at[point.name])
-        if not points:
-            return None
-        along = (p for p in read.span.points if p.name in self._read_along and at < self._due_at[p.name])
-        return block_of(self.meter, request, read.span, (*points, *(replace(p, stored=False) for p in along)))
-
-    def taken(self, block: Block, at: float) -> None:
-        for point in block.points:
+        due = [point for point in read.span.points if read.is_due(point, self._due_at[point.name], outcome.at)]
+        wanted_along = self._tied | self._selectors if due else self._tied
+        along = [replace(p, stored=False) for p in read.span.points if p.name in wanted_along and p not in due]
+        for point in due if outcome.data is not None else ():
             self._times_missed.pop(point.name, None)
-            if at >= self._due_at[point.name]:
-                interval = min(point.interval, self._shortest_interval) if point.is_selector else point.interval
-                self._due_at[point.name] = at + max(interval, _SHORTEST_INTERVAL)
+            interval = min(point.interval, self._shortest_interval) if point.is_selector else point.interval
+            self._due_at[point.name] = outcome.at + max(interval, _SHORTEST_INTERVAL)
+        return block_of(self.meter, request, read.span, (*due, *along)) if due or along else None
 
     def want_selectors(self) -> None:
         for name in self._selectors:
@@ -94,17 +103,18 @@ class MonitoredMeter:
     def never_asked(self) -> list[Point]:
         return [point for point in self._points if point.name not in self._ever_asked]
 
-    def neglect(self, now: float) -> str | None:
+    def neglect(self, now: float, *, master_has_gone_round: bool) -> str | None:
         """Why nothing at all is to be expected of this meter, if that is so."""
         if not self._reads:
-            return NEVER_ASKED if now > self._started_at + _LEAST_PATIENCE else None
+            patience = _LEAST_PATIENCE if master_has_gone_round else _PATIENCE_WITH_A_SLOW_MASTER
+            return NEVER_ASKED if now > self._started_at + patience else None
         return NO_LONGER_ASKED if all(now > read.missed_at for read in self._reads.values()) else None
 
     def missing(self, now: float) -> Iterator[tuple[Block, str]]:
         """The points that have no value to wait for, with why. Values may wait for a selector anew at any time."""
         coming = {point.name for read in self._reads.values() if now <= read.missed_at for point in read.span.points}
         dropped = [point for point in self._points if point.name in self._ever_asked and point.name not in coming]
-        has_waited = self._has_gone_round or now > self._started_at + _LEAST_PATIENCE
+        has_waited = self.has_gone_round or now > self._started_at + _PATIENCE_WITH_A_SLOW_MASTER
         for points, reason in ((dropped, NO_LONGER_ASKED), (self.never_asked if has_waited else [], NEVER_ASKED)):
             for point in points:
                 self._times_missed[point.name] += 1
@@ -186,11 +196,12 @@ class Monitor(BusDriver):
         if at >= self._review_at:
             self._review_at = at + _REVIEW_INTERVAL
             self._review(at)
+            await self._replace_if_deaf()
 
     def _take(self, event: BusEvent) -> None:
         match event:
             case Asked(request, at):
-                self._request_at = at
+                self._request_at = self._alive_at = at
                 self.recent.changed(request)
                 if request.is_read and request.address in self._meters:
                     self._meters[request.address].asked(request, at)
@@ -206,19 +217,19 @@ class Monitor(BusDriver):
         # A reply that cannot be placed still shows that the meter is there.
         health.record(outcome, is_telling=outcome.cause in (Cause.TIMEOUT, Cause.CRC))
         self._tell_of_health(meter, was_online, outcome.detail)
-        if (block := known.due(request, outcome.at)) is None:
+        if (block := known.take(request, outcome)) is None:
             return
-        if outcome.data is not None:
-            known.taken(block, outcome.at)
-        elif outcome.cause and health.online is not False:
+        if outcome.cause and health.online is not False:
             self._observer.note(outcome.cause, f"{block}: {outcome.detail}", meter.name)
-        self._observer.polled(block, outcome)
+        self._observer.polled(block, outcome._replace(is_overheard=True))
 
     def _review(self, now: float) -> None:
         """Nothing marks the moment at which another master does not ask, so this looks for it."""
+        has_gone_round = any(known.has_gone_round for known in self._meters.values())
         for known in self._meters.values():
             meter = known.meter
-            if reason := known.neglect(now):
+            if reason := known.neglect(now, master_has_gone_round=has_gone_round):
+                self._health[meter.name].overdue = now - known.asked_at - _LEAST_PATIENCE
                 self._cut_off(meter, self._trouble_of_the_line(now) or reason)
                 continue
             for block, reason in known.missing(now):

@@ -13,16 +13,36 @@ from meterd.inputs.problems import ConfigError
 from meterd.model import Fault
 
 # Each has a module and a function of its own name, as far as Python allows that name.
-_COMMANDS = (
-    *("demo", "run", "check", "doctor", "status", "test-alarm"),
-    *("query", "report", "amend", "rename", "backup"),
-    *("scan", "listen", "read", "ping", "write", "profiles", "import", "simulate"),
-)
+_COMMANDS = {
+    "demo": "Run the real daemon against a simulated pump house.",
+    "run": "Poll the meters and store their readings, until stopped.",
+    "check": "Validate the config and print the poll plan and the alarms.",
+    "doctor": "Check the ports, permissions, clock, disk and sinks.",
+    "status": "Show how the running daemon and its meters are.",
+    "test-alarm": "Send a test alarm through the sinks for alarms.",
+    "query": "Print readings from the history, oldest first.",
+    "report": "Print the consumption of every total.",
+    "amend": "Correct the history.",
+    "rename": "Carry the history of a meter or point over to a new name.",
+    "backup": "Copy the history to a new file.",
+    "scan": "Find the meters on a line, and say which profiles fit.",
+    "listen": "Show another master's traffic.",
+    "read": "Read a meter's points once.",
+    "ping": "See whether a meter answers.",
+    "write": "Set a writable point, and read it back.",
+    "profiles": "List or search the built-in profiles.",
+    "import": "Turn another program's config, or a register table, into ours.",
+    "simulate": "Serve the config's meters, for trying things out.",
+}
 
 
 class _Commands(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_COMMANDS)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_COMMANDS.items()))
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:

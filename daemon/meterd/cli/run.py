@@ -28,7 +28,8 @@ def on_port(setup: Setup, port: str | None) -> Setup:
     if len(setup.site.buses) > 1:
         raise ConfigError("--port works with one bus only; with several, set each `port` in the config")
     buses = {
-        name: replace(bus, port=bus.port._replace(name=port, endpoint=None)) for name, bus in setup.site.buses.items()
+        name: replace(bus, port=bus.port._replace(name=port, endpoint=None, callers=None))
+        for name, bus in setup.site.buses.items()
     }
     return setup._replace(site=replace(setup.site, buses=buses))
 

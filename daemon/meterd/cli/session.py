@@ -27,12 +27,16 @@ from meterd.modbus.framing import ASCII
 from meterd.service import control
 from meterd.service.recorder import Recorder
 
+_WAIT_FOR_A_CALL = 90.0
+
 
 def line_options(command: Command) -> Command:
     """For commands that also work without a config."""
     for option in (
         click.option(
-            "--port", type=Parsed("port", parse_port), help="A serial device, tcp://HOST or rtu+tcp://HOST:PORT."
+            "--port",
+            type=Parsed("port", parse_port),
+            help="A serial device, tcp://HOST, udp://HOST or rtu+tcp://HOST:PORT.",
         ),
         click.option("--bus", help="A bus of the config, if it has several."),
         click.option("--ascii", "use_ascii", is_flag=True, help="With --port: Modbus ASCII in place of RTU."),
@@ -85,14 +89,20 @@ class _OwnMasters(dict[str, Master]):
 
     def __missing__(self, name: str) -> Master:
         bus = replace(self._site.buses[name], meters=())
-        self[name] = Master(bus, link_for(bus), _Unheard())
+        if bus.port.callers:
+            click.echo(f"Waiting for the gateway to call at {bus.port.endpoint}.", err=True)
+        self[name] = Master(bus, link_for(bus, wait_for_a_call=_WAIT_FOR_A_CALL), _Unheard())
         self._running.append(asyncio.create_task(self[name].run()))
         return self[name]
 
     async def close(self) -> None:
-        for master in self.values():
+        for master, running in zip(self.values(), self._running, strict=True):
             master.pause()
-        await asyncio.gather(*self._running)
+            if master.bus.port.callers:  # it may be waiting for a call
+                running.cancel()
+        for running in self._running:
+            with contextlib.suppress(asyncio.CancelledError):
+                await running
         for master in self.values():
             await master.close()
 

@@ -58,9 +58,10 @@ def simulate(
     """
     site = load_site(config)
     check_rules(rules, list(site.meters))
-    buses = [bus for bus in site.buses.values() if not bus.port.endpoint or is_loopback(bus.port.endpoint.host)]
+    buses = [bus for bus in site.buses.values() if not (bus.port.is_udp or bus.port.callers)]
+    buses = [bus for bus in buses if not bus.port.endpoint or is_loopback(bus.port.endpoint.host)]
     if not buses:
-        raise ConfigError("only serial buses and those on 127.0.0.1 can be simulated, and this config has none")
+        raise ConfigError("only serial buses and TCP servers on 127.0.0.1 can be simulated, and this config has none")
     stop_signals = {signal.SIGINT, signal.SIGTERM}
     signal.pthread_sigmask(signal.SIG_BLOCK, stop_signals)
     with contextlib.ExitStack() as stack:

@@ -7,7 +7,6 @@ from typing import Any
 import click
 
 from meterd.cli.common import config_option, echo_json, echo_table, json_option, run_async, with_unit
-from meterd.config.load import draft_site
 from meterd.history.format.records import amount_in
 from meterd.inputs.durations import show_duration
 from meterd.model import Fault, ProblemKind
@@ -21,16 +20,24 @@ from meterd.service import control
 def status(config: Path, as_json: bool, reloaded: bool) -> None:
     """Show how the running daemon and its meters are. Exits with 1 if anything is wrong."""
     if reloaded:
-        run_async(control.call(control.find_socket(draft_site(config, "history")), "reloaded"))
+        run_async(control.call(_socket(config), "reloaded"))
         return
     try:
-        report = run_async(control.call(control.find_socket(draft_site(config, "history")), "status"))
+        report = run_async(control.call(_socket(config), "status"))
     except Fault as fault:
         if not as_json:
             raise
         report = {"healthy": False, "problems": [str(fault)]}
     (echo_json if as_json else _show)(report)
     sys.exit(0 if report["healthy"] else 1)
+
+
+def _socket(config: Path) -> Path:
+    if socket := control.running_at(config):
+        return socket
+    from meterd.config.load import draft_site
+
+    return control.socket_path(draft_site(config, "history"))
 
 
 def _show(report: dict[str, Any]) -> None:

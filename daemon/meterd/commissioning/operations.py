@@ -7,10 +7,12 @@ import asyncio
 from collections.abc import Awaitable, Callable, Mapping
 from typing import Any
 
+from meterd.bus.coverage import harmless_read
 from meterd.bus.driver import BusDriver
 from meterd.bus.master import Master
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block, cheapest, plan
+from meterd.commissioning.framings import framing_that_answers
 from meterd.commissioning.writes import password_for, requests_for, wire_bytes, writable_point
 from meterd.config.points import with_points
 from meterd.config.site import Access, Meter, Point, SerialSettings, Site, raw_name
@@ -54,7 +56,7 @@ class Operations:
 
     @property
     def handlers(self) -> dict[str, Call]:
-        return {"read": self.read, "probe": self.probe, "ping": self.ping, "write": self.write}
+        return {name: getattr(self, name) for name in ("read", "probe", "misframed", "ping", "write")}
 
     def _meter(self, name: str) -> Meter:
         if name not in self.site.meters:
@@ -77,10 +79,18 @@ class Operations:
     async def _read_block(self, block: Block) -> Outcome:
         meter = block.meter
         for attempt in range(2 + (meter.keys.retries or 0)):
-            outcome, _ = await self._master(meter.bus).ask(block.request, meter.access, is_repeat=attempt > 0)
+            outcome = await self._master(meter.bus).ask(block.request, meter.access, is_repeat=attempt > 0)
             if outcome.is_answer:
                 break
         return outcome
+
+    async def _other_framing(self, meter: Meter, request: Request) -> str | None:
+        return await framing_that_answers(self._master(meter.bus), request, meter.access)
+
+    async def misframed(self, bus: str, address: int, timeout: float) -> str | None:
+        """What to change, if this address answers in another framing than the bus's."""
+        master = self._master(bus)
+        return await framing_that_answers(master, pdu.read(address, Table.HOLDING, 0, 2), Access(None, timeout))
 
     async def read(self, meter: str, points: list[str]) -> list[dict[str, Any]]:
         """Each point's value and unit, or its `error`."""
@@ -103,6 +113,8 @@ class Operations:
             while blocks:
                 block = blocks.pop(0)
                 outcome = silent or await self._read_block(block)
+                if not (silent or outcome.is_answer) and (cure := await self._other_framing(source, block.request)):
+                    outcome = outcome._replace(detail=cure)
                 silent = None if outcome.is_answer else outcome
                 if outcome.exception in pdu.REFUSALS_OF_RANGE and len(block.spans) > 1:
                     blocks[:0] = block.halves()
@@ -153,7 +165,7 @@ class Operations:
         if access.quirks.wide_registers and not states_size:
             request = pdu.with_wide_registers(request)
         # A late reply to the very same request serves as well, so a probe need not wait that out.
-        outcome, came_twice = await master.ask(request, access, linger=_UNKNOWN_METER_SILENCE, is_repeat=True)
+        outcome = await master.ask(request, access, linger=_UNKNOWN_METER_SILENCE, is_repeat=True)
         return {
             "answered": outcome.is_answer,
             "data": None if outcome.data is None else outcome.data.hex(),
@@ -162,7 +174,7 @@ class Operations:
             "is_a_frame": outcome.is_a_frame,
             "detail": outcome.detail,
             "response_ms": None if outcome.response_time is None else round(1000 * outcome.response_time, 1),
-            "answered_twice": came_twice,
+            "answered_twice": outcome.came_twice,
             "echo": bool(master.line.machine.echoes),
             "serial": access.serial and access.serial._asdict(),
         }
@@ -171,25 +183,13 @@ class Operations:
         target = self._meter(meter)
         master = self._master(target.bus)
         if Function.DIAGNOSTICS in target.keys.functions:
-            await self._learn_echo(target)
-            how, (outcome, _) = "function 8", await master.ask(pdu.ping(target.address), target.access)
+            how, outcome = "function 8", await master.ask(pdu.ping(target.address), target.access, meter=target)
         else:
-            block = self._harmless_read(target)
+            block = harmless_read(target)
             how, outcome = f"a read of {block}", await self._read_block(block)
         if not outcome.is_answer:
             raise Fault(f"{meter} did not answer {how}: {outcome.detail}")
         return {"how": how, "response_ms": round(1000 * (outcome.response_time or 0), 1), "detail": outcome.detail}
-
-    @staticmethod
-    def _harmless_read(meter: Meter) -> Block:
-        specs = [spec for spec in meter.specs.values() if spec.expression is None]
-        spec = min(specs, key=lambda spec: spec.action)
-        return next(iter(plan(meter)), None) or cheapest(meter, [Point("", spec, spec.codec, 0.0)], 0.0)[0]
-
-    async def _learn_echo(self, meter: Meter) -> None:
-        """Only a read shows whether the adapter echoes; until that is known, no mirrored reply counts."""
-        if self._master(meter.bus).line.machine.echoes is None:
-            await self._read_block(self._harmless_read(meter))
 
     async def write(self, meter: str, point: str, value: str, dry_run: bool) -> str:
         """What was done, or with `dry_run` what would be. A write is sent once and never repeated."""
@@ -206,7 +206,6 @@ class Operations:
             change = f"{meter}.{point}" + ("" if what.spec.action else f" from {before} to {_show(what, data, order)}")
             if dry_run:
                 return f"{'Trigger' if what.spec.action else 'Change'} {change}"
-            await self._learn_echo(target)
             try:
                 await self._unlock(target, what, order)
                 report = await self._send_and_verify(target, what, requests, data, order)
@@ -223,7 +222,7 @@ class Operations:
         if await self._is_unlocked(meter, lock, order):
             return  # a second password locks some meters again
         for request in requests_for(meter, lock, password):
-            outcome, _ = await self._master(meter.bus).ask(request._replace(is_secret=True), meter.access)
+            outcome = await self._master(meter.bus).ask(request._replace(is_secret=True), meter.access, meter=meter)
             if outcome.data is None:
                 # The detail of a garbled reply quotes its bytes, which may repeat the password.
                 why = outcome.detail if outcome.exception else outcome.cause
@@ -264,7 +263,7 @@ class Operations:
     ) -> str:
         failure = None
         for step, request in enumerate(requests):
-            outcome, _ = await self._master(meter.bus).ask(request, meter.access)
+            outcome = await self._master(meter.bus).ask(request, meter.access, meter=meter)
             if outcome.data is None:
                 refused = outcome.is_answer and outcome.exception != ExceptionCode.ACKNOWLEDGE
                 failure = f"{'refused' if refused else 'not confirmed, and not sent again'}: {outcome.detail}"

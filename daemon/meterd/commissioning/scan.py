@@ -107,6 +107,9 @@ class Scanner:
     async def follow(self, call: Call, plan: ScanPlan) -> None:
         for sweep in plan.likely:
             await self._sweep(call, sweep)
+        for address in [] if self.found else sorted(self._silent | self._garbled.keys())[:1]:
+            if cure := await call("misframed", bus=self._bus.name, address=address, timeout=self._timeout):
+                self._progress.tell(f"  address {address}: {cure}")
         if any(sweep.addresses for sweep in plan.remaining):
             self._progress.tell(
                 f"The likely addresses are done, with {len(self.found)} found. Ctrl-C stops here and keeps them."

@@ -166,6 +166,14 @@ class _Loader:
                 problems.add(
                     f"{key}.listen_only", "cannot hear others over Modbus TCP; use a serial port or rtu+tcp://"
                 )
+            if port.is_udp and bus.listen_only and port.framing is not TCP:
+                problems.add(f"{key}.listen_only", "hears nothing over UDP; use a serial port or rtu+tcp://")
+            if bus.dial_in and (port.is_udp or not port.endpoint):
+                problems.add(f"{key}.dial_in", 'needs a port to be called at, such as "rtu+tcp://0.0.0.0:5001"')
+            elif bus.dial_in and not (bus.registration or bus.allow):
+                problems.add(f"{key}.dial_in", "would take any caller; set `registration`, `allow` or both")
+            elif not bus.dial_in and (bus.registration or bus.allow):
+                problems.add(f"{key}.{'allow' if bus.allow else 'registration'}", "goes with `dial_in = true` only")
             if port.endpoint and bus.rs485:
                 problems.add(f"{key}.rs485", "applies to a serial device only")
             for other, earlier in self._buses.items():

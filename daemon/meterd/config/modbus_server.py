@@ -1,24 +1,16 @@
 """The [modbus_server] table: who may ask, and which meter each unit id stands for."""
 
-import ipaddress
 from collections.abc import Mapping
 from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
-from meterd.config.schema import is_loopback, parse_listen
-from meterd.config.site import Bus, Endpoint, Meter, ModbusServerSettings, Network
+from meterd.config.schema import Networks, is_loopback, parse_listen
+from meterd.config.site import Bus, Endpoint, Meter, ModbusServerSettings
 from meterd.inputs.fields import Interval, Line, OneOrMore, Section, between, whole
 from meterd.inputs.problems import Problems, key_path, suggest
 
 _DEFAULT_PORT = 5020
-
-
-def _network(given: object) -> Network:
-    try:
-        return ipaddress.ip_network(str(given).strip(), strict=False)
-    except ValueError:
-        raise ValueError(f'"{given}" is not an address or a network; write it like "192.168.1.0/24"') from None
 
 
 class ModbusServerTable(Section):
@@ -26,7 +18,7 @@ class ModbusServerTable(Section):
         Endpoint("127.0.0.1", _DEFAULT_PORT)
     )
     max_age: Annotated[Interval, between(0, 86400)] = 1.0
-    allow: Annotated[tuple[Annotated[Network, PlainValidator(_network)], ...], OneOrMore] | None = None
+    allow: Networks | None = None
     allow_writes: Annotated[tuple[Line, ...], OneOrMore] = ()
     unit_ids: dict[str, Annotated[int, whole(0, 255)]] = Field(default_factory=dict)
     max_clients: Annotated[int, whole(1, 64)] = 32

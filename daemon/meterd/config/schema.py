@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, PlainValidator
 
-from meterd.config.site import Endpoint, Port
+from meterd.config.site import Callers, Endpoint, Network, Port
 from meterd.inputs.durations import parse_duration, show_duration
 from meterd.inputs.fields import Delay, Interval, Line, Number, OneOrMore, Section, Size, between, keyword, whole
 from meterd.inputs.zones import parse_timezone
@@ -15,7 +15,7 @@ from meterd.modbus.framing import FRAMINGS, RTU, TCP
 from meterd.model import ProblemKind
 from meterd.profiles.profile import MeterKeys, QuirkKeys, SerialKeys
 
-_SCHEMES = {"tcp": TCP, "rtu+tcp": RTU}
+_SCHEMES = {"tcp": TCP, "rtu+tcp": RTU, "udp": TCP, "rtu+udp": RTU}
 
 
 def _endpoint(text: str, default_host: str | None, default_port: int) -> Endpoint | None:
@@ -36,8 +36,30 @@ def parse_port(given: object) -> Port:
     if name and name.isprintable() and not is_url:
         return Port(name, RTU)
     if scheme.lower() in _SCHEMES and (endpoint := _endpoint(rest, None, 502)):
-        return Port(name, _SCHEMES[scheme.lower()], endpoint)
-    raise ValueError('must be a device such as "/dev/ttyUSB0", or "tcp://host:502", or "rtu+tcp://host:4001"')
+        return Port(name, _SCHEMES[scheme.lower()], endpoint, is_udp=scheme.lower().endswith("udp"))
+    raise ValueError(
+        'must be a device such as "/dev/ttyUSB0", or "tcp://host:502", or "rtu+tcp://host:4001"; udp goes for tcp too'
+    )
+
+
+def _network(given: object) -> Network:
+    try:
+        return ipaddress.ip_network(str(given).strip(), strict=False)
+    except ValueError:
+        raise ValueError(f'"{given}" is not an address or a network; write it like "192.168.1.0/24"') from None
+
+
+Networks = Annotated[tuple[Annotated[Network, PlainValidator(_network)], ...], OneOrMore]
+
+
+def _registration(given: object) -> bytes:
+    """It may be a secret, so no message repeats it."""
+    if not isinstance(given, str) or not given.removeprefix("hex:").strip():
+        raise ValueError('must be the text that the gateway sends first, in quotes, or its bytes as "hex:01 A2"')
+    try:
+        return bytes.fromhex(given[4:]) if given.startswith("hex:") else given.encode()
+    except ValueError:
+        raise ValueError('needs two digits for each byte after hex:, as in "hex:01 A2"') from None
 
 
 def parse_listen(given: object, *, default_port: int = 8080) -> Endpoint:
@@ -98,11 +120,15 @@ class BusTable(SerialKeys, QuirkKeys):
     framing: Annotated[str, keyword(["rtu", "ascii"])] | None = None
     rs485: bool = False
     listen_only: bool = False
+    dial_in: bool = False
+    registration: Annotated[bytes, PlainValidator(_registration)] = b""
+    allow: Networks = ()
 
     def resolved_port(self) -> Port:
         port = self.port or Port("", RTU)
         framing = FRAMINGS[self.framing] if self.framing else port.framing
-        return port._replace(framing=framing, rs485=self.rs485, listen_only=self.listen_only)
+        callers = Callers(self.registration, self.allow) if self.dial_in else None
+        return port._replace(framing=framing, rs485=self.rs485, listen_only=self.listen_only, callers=callers)
 
 
 class MeterTable(MeterKeys):

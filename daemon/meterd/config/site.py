@@ -1,5 +1,6 @@
 """The resolved site: every default applied and every reference checked."""
 
+import ipaddress
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from decimal import Decimal
@@ -62,6 +63,21 @@ class Endpoint(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+class Callers(NamedTuple):
+    """How a gateway that dials in is known. Either may be empty."""
+
+    registration: bytes
+    allow: "tuple[Network, ...]"
+
+
+def is_among(host: str, networks: "Iterable[Network]") -> bool:
+    try:
+        address = ipaddress.ip_address(host)
+    except ValueError:
+        return False
+    return any((getattr(address, "ipv4_mapped", None) or address) in network for network in networks)
+
+
 class Port(NamedTuple):
     """`name` is as written; `endpoint` is set for a link over the network."""
 
@@ -70,6 +86,8 @@ class Port(NamedTuple):
     endpoint: Endpoint | None = None
     rs485: bool = False
     listen_only: bool = False
+    is_udp: bool = False
+    callers: Callers | None = None  # where the gateway connects to our `endpoint`
 
     @property
     def medium(self) -> Medium:

@@ -22,6 +22,9 @@ _LONGEST_GOOD_LATENCY_MS = 2
 
 def check_port(bus: Bus, account: Account, daemon_pid: int | None) -> Iterator[Finding]:
     subject, port = f"bus {bus.name}", bus.port.name
+    if bus.port.callers or bus.port.is_udp:
+        yield Finding(Verdict.OK, subject, f"{port} shows nothing until it is polled; `meterd status` tells of it")
+        return
     if bus.port.endpoint:
         yield _check_endpoint(subject, bus.port.endpoint, daemon_pid)
         return

@@ -50,8 +50,9 @@ class BusChecks:
             fault = driver.health[bus.meters[0].name].last_fault
             if not bus.port.listen_only:
                 fault = f"{fault.partition('; ')[0]}; check what they share: their power, the cable and the adapter"
+            overdue = min(driver.health[meter.name].overdue for meter in bus.meters)
             summary = f" has no answer from any of its {len(bus.meters)} meters"
-            yield Symptom(_of_the_bus(ProblemKind.OFFLINE, bus, summary, fault, _WIRING), soonest)
+            yield Symptom(_of_the_bus(ProblemKind.OFFLINE, bus, summary, fault, _WIRING), soonest, overdue)
             return
         lossy = []
         for meter in bus.meters:
@@ -61,7 +62,7 @@ class BusChecks:
                 lossy.append((meter, losses))
             elif meter.name in self._offline_since:
                 problem = _of_the_meter(ProblemKind.OFFLINE, meter, "is offline", driver.health[meter.name].last_fault)
-                yield Symptom(problem, delays[meter.name], offline_for if losses else 0.0)
+                yield Symptom(problem, delays[meter.name], offline_for if losses else driver.health[meter.name].overdue)
         if driver.second_master:
             cause, _, cure = driver.second_master.rpartition(". ")
             # It stays on the list for a while after it was last heard, and that time must not make an alarm.

@@ -112,7 +112,7 @@ class SiteDraft:
         bus = self._buses.setdefault(id(link) if link.port_to_fill_in else os.path.realpath(link.port), _Bus(link))
         if bus.link.bus_keys.get("framing") != link.bus_keys.get("framing"):
             raise Unusable(f"{bus.link.name} uses the same port with another framing")
-        if address == 0 and not link.port.startswith("tcp://"):
+        if address == 0 and not link.port.startswith(("tcp://", "udp://")):
             address = Missing("address 0, the broadcast that no meter on a serial line answers")
         meter = bus.meters.setdefault(address, _Meter(link))
         if _differing(link.bus_keys, meter.link.bus_keys) or link.meter_keys != meter.link.meter_keys:
@@ -168,7 +168,11 @@ class SiteDraft:
             if isinstance(given, Missing):
                 address, comments = next(spare, 0), {"address": f"FILL IN: it stands for {given.what}"}
             keys = {"address": address} | _differing(meter.link.bus_keys, bus.link.bus_keys) | meter.link.meter_keys
-            if isinstance(address, int) and address > _HIGHEST_ADDRESS and not bus.link.port.startswith("tcp://"):
+            if (
+                isinstance(address, int)
+                and address > _HIGHEST_ADDRESS
+                and not bus.link.port.startswith(("tcp://", "udp://"))
+            ):
                 keys["max_address"] = address
             name = plain_name(meter.link.name, "meter")
             yield (name if uses[meter.link.name] == 1 else f"{name}_{address}"), keys, comments, meter

@@ -174,8 +174,6 @@ def _link(hub: Settings, link: Link) -> Link:
         scheme = hub.choice("type", _SCHEMES, likely)
         if "type" not in hub and "port" in hub:
             link.notes.add(Kind.ASSUMED, f"the type is {likely}", link.name)
-        if scheme == "udp":
-            raise Unusable("meterd does not speak Modbus over UDP; give a TCP or serial port")
     except Unusable as reason:
         link.set_placeholder(str(reason), "tcp")
         return link

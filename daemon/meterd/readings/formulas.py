@@ -19,6 +19,7 @@ from meterd.readings.values import (
     scale_and_check,
 )
 
+_ALMOST = 0.8
 _AS_AN_INPUT = {
     Standing.HELD: "is being confirmed",
     Standing.STALE: "is stale",
@@ -34,14 +35,22 @@ class Formulas:
         self._stages, self._following = stages, derivations(meters)
         self._awaiting_inputs: set[Derivation] = set()
 
-    def derive(self, updated: Iterable[Reference], at: float) -> None:
+    def derive(self, updated: Iterable[Reference], at: float, *, is_overheard: bool = False) -> None:
         if not self._following:
             return
-        due = self._awaiting_inputs.union(*(self._following.get(reference, ()) for reference in updated))
-        self._awaiting_inputs = set()
-        for derivation in sorted(due):
-            known = self._stages.points[derivation.target]
-            is_due = known.standing is not Standing.GOOD or at - known.derived_at >= derivation.least_wait
+        points, touched, failed = self._stages.points, set[Derivation](), set[Derivation]()
+        for reference in updated:
+            for derivation in self._following.get(reference, ()):
+                derivation.was_read(reference, at)
+                (failed if points[reference].standing.is_failure else touched).add(derivation)
+        ended = {derivation for derivation in touched | failed if derivation.ends_a_round()}
+        sound = {one for one in ended if not any(points[source].standing.is_failure for source in one.inputs)}
+        due, self._awaiting_inputs = self._awaiting_inputs | failed | sound, set()
+        for derivation in sorted(due, key=lambda derivation: derivation.rank):
+            known = points[derivation.target]
+            # Another master may read far more often than the formula is wanted.
+            least_wait = _ALMOST * known.point.interval if is_overheard else derivation.least_wait
+            is_due = known.standing is not Standing.GOOD or at - known.derived_at >= least_wait
             if (is_due or known.integral) and (inputs := self._inputs(known, derivation, at)):
                 self._work_out(known, inputs, at, is_due)
 

@@ -199,4 +199,5 @@ class Pipeline:
 
     def _admit(self, meter: LiveMeter, block: Block, outcome: Outcome) -> None:
         self._stages.decode(meter, block, outcome)
-        self._formulas.derive(((meter.meter.name, point.name) for point in block.points), outcome.at)
+        updated = ((meter.meter.name, point.name) for point in block.points)
+        self._formulas.derive(updated, outcome.at, is_overheard=outcome.is_overheard)

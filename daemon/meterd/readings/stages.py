@@ -33,6 +33,7 @@ from meterd.readings.values import (
     Unreadable,
     as_decimal,
     in_wanted_unit,
+    is_all_ones,
 )
 
 _STANDING_AFTER = {NotAvailable: Standing.NOT_AVAILABLE, Unreadable: Standing.UNREADABLE}
@@ -46,7 +47,7 @@ class Stages:
         self.points: dict[Reference, LivePoint] = {}
 
     def decode(self, meter: LiveMeter, block: Block, outcome: Outcome) -> None:
-        name = meter.meter.name
+        name, is_blank = meter.meter.name, outcome.data is not None and is_all_ones(block.points, outcome.data)
         for point in block.points:
             known = self.points[name, point.name]
             if outcome.data is None:
@@ -54,6 +55,8 @@ class Stages:
                 continue
             try:
                 value = meter.selectors.decode(point, block.bytes_of(point, outcome.data))
+                if is_blank:
+                    raise Rejected("the whole reply is FF, as from a meter that is starting up", value)
             except Rejected as rejection:
                 self.reject(known, rejection, outcome.at)
             else:

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from decimal import Decimal, localcontext
 from functools import cache
@@ -152,3 +152,11 @@ def encode(point: Point, value: Decimal | str, meter_order: Order) -> bytes:
         number = Decimal(value)
         data = codec.encode((number - spec.offset) / spec.scale if spec.scale != 1 or spec.offset else number)
     return order_of(point, meter_order).apply(data)
+
+
+def is_all_ones(points: Iterable[Point], data: bytes) -> bool:
+    """Whether this reply is blank. It takes an unsigned measurement to tell, as -1 or all flags set can be true."""
+    return not data.strip(b"\xff") and any(
+        (spec.type or "").startswith("uint") and spec.bit is None and spec.unit and not spec.counter
+        for spec in (point.spec for point in points)
+    )

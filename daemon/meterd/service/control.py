@@ -15,12 +15,13 @@ import socket
 import struct
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from meterd.config.site import Site
-from meterd.history.file import files
 from meterd.inputs.problems import ConfigError
 from meterd.model import Fault
+
+if TYPE_CHECKING:  # `meterd status` does without the config, which is slow to load
+    from meterd.config.site import Site
 
 Handlers = Mapping[str, Callable[..., Awaitable[Any]]]
 SOCKET_SUFFIX = ".sock"
@@ -68,19 +69,25 @@ def locate(config: Path) -> Location | None:
     return None
 
 
-def socket_path(site: Site) -> Path:
+def socket_path(site: "Site") -> Path:
+    from meterd.history.file import files
+
     return files.beside(site.history.path, SOCKET_SUFFIX)
 
 
-def find_socket(site: Site) -> Path:
-    """Of the daemon that runs on this config, even if `history.path` has been changed since it started."""
-    location = locate(site.path)
+def running_at(config: Path) -> Path | None:
+    """The socket of the daemon that runs on this config, even if `history.path` has been changed since it started."""
+    location = locate(config)
     if location and location.fault:
         raise Fault(f"meterd is running, but commands cannot reach it: {location.fault}")
-    return Path(location.socket) if location else socket_path(site)
+    return Path(location.socket) if location else None
 
 
-def daemon_pid(site: Site) -> int | None:
+def find_socket(site: "Site") -> Path:
+    return running_at(site.path) or socket_path(site)
+
+
+def daemon_pid(site: "Site") -> int | None:
     location = locate(site.path)
     return location.pid if location else None
 

@@ -63,7 +63,7 @@ class Daemon:
         self._pipeline = Pipeline(self.recorder)
         self._pipeline.reread_selectors = self._reread_selectors
         self._drivers: dict[str, BusDriver] = {}
-        self._polling: list[asyncio.Task[None]] = []
+        self._polling: dict[BusDriver, asyncio.Task[None]] = {}
         self._workers: dict[str, SinkWorker] = {}
         self._gateway_checks = GatewayChecks(self._history, self._workers, time.monotonic())
         self.recorder.on_event = self._gateway_checks.hear
@@ -300,10 +300,13 @@ class Daemon:
         return setup
 
     async def _pause_drivers(self) -> None:
-        for driver in self._drivers.values():
-            driver.pause()
-        await asyncio.gather(*self._polling, return_exceptions=True)
-        self._polling = []
+        """Sound buses go on polling while the dead ones sit out their timeouts."""
+        for stopping in ([driver for driver in self._polling if driver.is_dead], self._polling):
+            tasks = []
+            for driver in list(stopping):
+                driver.pause()
+                tasks.append(self._polling.pop(driver))
+            await asyncio.gather(*tasks, return_exceptions=True)
 
     async def _swap_drivers(self, saved: SavedState) -> None:
         """A port that stays keeps its driver, and with it the silences and replies that are still owed."""
@@ -324,7 +327,7 @@ class Daemon:
         self._drivers |= drivers
         for name, driver in drivers.items():
             driver.set_bus(site.buses[name])
-            self._polling.append(self._spawn(driver.run()))
+            self._polling[driver] = self._spawn(driver.run())
 
     def _new_driver(self, bus: Bus) -> BusDriver:
         return (Monitor if bus.port.listen_only else Master)(bus, link_for(bus), self)

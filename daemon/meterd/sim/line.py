@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from meterd.bus.schedule.planner import plan
 from meterd.config.site import Access, Bus
+from meterd.modbus.diagnosis import Medium
 from meterd.modbus.framing import ASCII, RTU, TCP, Frame
 from meterd.modbus.pdu import EXCEPTION_FLAG, ExceptionCode, Function
 from meterd.sim.faults import Faults
@@ -131,13 +132,27 @@ class SimLine:
             start = bursts[-1].end
         elif "late" in faults:
             start += access.timeout * random.uniform(1.1, 3.5) - self.response_delay
+        is_gateway, before = self.bus.port.medium is Medium.GATEWAY, self._last_reply.get(address, b"")
         reply = self._last_reply[address] = self._damage(address, meter.answer(frame.pdu, faults), transaction, faults)
+        if is_gateway and "one-behind" in faults and not (reply := before):
+            return bursts
+        if is_gateway and "other-client" in faults:
+            theirs = self._another_clients_reply(frame)
+            if random.random() < 0.5:
+                bursts.append(Burst(start, theirs, char_time))
+                start = bursts[-1].end + access.gap + self.response_delay
+            else:
+                bursts.append(Burst(start + (len(reply) + 20) * char_time + self.response_delay, theirs, char_time))
         bursts += self._timed(Burst(start, reply, char_time), faults)
         self._answered_at[address] = bursts[-1].end
         if "second-master" in faults and self.bus.port.framing is not TCP:
             # Its request comes within the silence that we keep, so it is heard whole.
             bursts += self.foreign_exchange(meter, bursts[-1].end + char_time / 2, delay=_PROMISE_KEPT_AFTER)
         return bursts
+
+    def _another_clients_reply(self, ours: Frame) -> bytes:
+        size = 2 * int.from_bytes(ours.pdu[3:5]) % 250
+        return self.bus.port.framing.wrap(ours.address, bytes([ours.pdu[0], size]) + self.faults.random.randbytes(size))
 
     def foreign_exchange(self, meter: SimMeter, at: float, delay: float) -> list[Burst]:
         """Another master asks the meter for one of the things that we do, and is answered."""
@@ -150,6 +165,8 @@ class SimLine:
 
     def _damage(self, address: int, pdu: bytes, transaction: int, faults: set[str]) -> bytes:
         random, framing = self.faults.random, self.bus.port.framing
+        if "all-ones" in faults and pdu[0] <= Function.READ_INPUT:
+            pdu = pdu[:2] + b"\xff" * (len(pdu) - 2)
         if "wrong-address" in faults:
             address = next(other for other in range(247, 0, -1) if other not in self.meters)
         if "wrong-length" in faults and not pdu[0] & EXCEPTION_FLAG and pdu[1] < 250:

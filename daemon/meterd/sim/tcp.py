@@ -25,6 +25,12 @@ class TcpServer(Server):
             self._client, self._fd, self.line.connected_at = client, client.fileno(), now
         return 0.01
 
+    def _send_due(self) -> None:
+        was_replying = bool(self._due)
+        super()._send_due()
+        if was_replying and not self._due and "hang-up" in self.line.faults.striking():
+            self._hung_up()
+
     def _baud(self) -> None:
         return None
 

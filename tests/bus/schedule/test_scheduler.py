@@ -91,7 +91,8 @@ def test_dead_meters_get_little_of_the_line():
     site.run(200)
     assert (len(site.readings) - before) / 10 * 0.0612 / 200 > 0.95
     assert sorted(event.meter for event in site.noted("offline")) == ["m3", "m6"]
-    assert pauses([at for at, _ in site.requests_to(3)])[-1] == pytest.approx(30, abs=5)
+    probes = pauses([at for at, _ in site.requests_to(3)])[-5:]
+    assert sum(pause == pytest.approx(30, abs=5) for pause in probes) >= 4  # now and then, one is repeated at once
     site.set_faults("dead@m6")
     site.run(35)
     assert [event.meter for event in site.noted("online")] == ["m3"]

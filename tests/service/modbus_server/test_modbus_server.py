@@ -1,24 +1,26 @@
 """Other programs read the meters through meterd: the schedule on simulated time, and then real clients."""
 
 import asyncio
+import itertools
 import re
 import socket
 import struct
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
 from pymodbus.client import ModbusTcpClient
 
 from meterd.bus.coverage import RecentReplies
-from meterd.bus.link.base import LinkDown
 from meterd.bus.protocol.outcome import Outcome
-from meterd.bus.schedule.requests import NoRoom
+from meterd.bus.schedule.requests import NoRoom, NotSent
 from meterd.inputs.problems import ConfigError
 from meterd.modbus import pdu
 from meterd.modbus.pdu import Table
 from meterd.service.modbus_server.server import ModbusServer
+from meterd.service.modbus_server.write_log import WriteLog
 from support.fake_line import FakeSite
 from support.processes import QUICK_COMMITS, Bench, Counting, free_port, wait_for
 from support.sites import bus, meter, signature, site_of, write_config
@@ -89,8 +91,111 @@ def test_requests_that_a_meter_ignores_cost_its_polls_little():
     respond = site.link.respond
     site.link.respond = lambda frame, now: () if frame[2] else respond(frame, now)
     results = hammered(site, [pdu.read(1, Table.INPUT, 256 * n, 2) for n in range(1, 9)], 300)
-    assert any(isinstance(result, LinkDown) for _, result in results)
+    assert any(isinstance(result, NotSent) for _, result in results)
     assert len(site.of("a")) > 0.9 * 5 * 307
+
+
+def in_turn(site, requests, seconds):
+    """One client that asks for each in turn, again and again. Returns each request with what came of it."""
+    results, end = [], site.run(1).link.time + seconds
+
+    async def run():
+        for request in itertools.cycle(requests):
+            answer = site.master.ask_for_client(site.site.meters["a"], request)
+            while not answer.done():
+                site.run(0.05)
+            results.append((request, answer.exception() or answer.result()))
+            if site.link.time > end:
+                return
+
+    asyncio.run(run())
+    return results
+
+
+def ignoring(site, delay=None):
+    """Its meter ignores reads above register 255, or takes this long over them."""
+    respond = site.link.respond
+    site.link.respond = lambda frame, now: (
+        respond(frame, now) if not frame[2] else () if delay is None else respond(frame, now + delay)
+    )
+    return site
+
+
+@pytest.mark.parametrize("delay", [None, 0.4])
+def test_a_client_is_charged_the_line_time_that_it_really_uses(delay):
+    text = bus(timeout="500ms") + meter("a", 1, interval="200ms", extra=SETTING) + meter("b", 2, interval="200ms")
+    site = ignoring(FakeSite(text), delay)
+    in_turn(site, [pdu.write_register(1, 0, b"ab"), pdu.read(1, Table.INPUT, 256, 2)], 300)
+    assert min(len(site.of("a")), len(site.of("b"))) > 0.93 * 5 * 300
+
+
+def test_a_good_read_is_answered_between_ignored_ones():
+    site, good = ignoring(FakeSite(bus(timeout="500ms") + meter("a", 1, (0, 2)))), pdu.read(1, Table.INPUT, 2, 2)
+    results = in_turn(site, [pdu.read(1, Table.INPUT, 256, 2), pdu.read(1, Table.INPUT, 512, 2), good], 100)
+    answers = [result for request, result in results if request == good]
+    assert len(answers) > 30 and all(answer.data for answer in answers)
+
+
+@pytest.mark.parametrize("has_left", [False, True])
+def test_writes_go_in_the_order_given_and_never_after_their_client_has_left(has_left):
+    site = FakeSite(bus(timeout="500ms") + meter("a", 1, interval="1h", extra=SETTING)).run(1)
+    on, off, target = pdu.write_register(1, 0, b"\0\1"), pdu.write_registers(1, 0, b"\0\0"), site.site.meters["a"]
+    present = [True]
+
+    async def run():
+        site.set_faults("dead")
+        site.master.ask_for_client(target, on)
+        site.run(0.6).set_faults()
+        retry = site.master.ask_for_client(target, on, lambda: present[0])
+        site.run(0.1)
+        present[0] = not has_left
+        last = site.master.ask_for_client(target, off)
+        site.run(5)
+        return retry.exception(), last.result().data
+
+    failure, confirmation = asyncio.run(run())
+    assert [frame[1] for _, frame in site.link.sent[2:]] == ([6, 16] if has_left else [6, 6, 16])
+    assert confirmation and isinstance(failure, NotSent) == has_left
+
+
+def test_a_client_has_left_even_while_its_requests_are_unread():
+    port, seen = free_port(), []
+    settings = site_of(bus() + meter("m", 1) + f'[modbus_server]\nlisten = "127.0.0.1:{port}"').modbus_server
+
+    async def run():
+        asked, closed, done = asyncio.Event(), asyncio.Event(), asyncio.Event()
+
+        async def answer(unit, request, client):
+            seen.append(client.has_left)
+            asked.set()
+            await closed.wait()
+            seen.append(await asyncio.to_thread(wait_for, lambda: client.has_left))
+            done.set()
+            return request
+
+        server = ModbusServer(settings, SimpleNamespace(answer=answer), note=lambda *_: None)
+        await server.start()
+        with socket.create_connection(("127.0.0.1", port)) as connection:
+            connection.sendall(3 * bytes.fromhex("0001 0000 0006 01 06 0000 0001"))
+            await asked.wait()
+        closed.set()
+        await done.wait()
+        await server.stop(0.1)
+
+    asyncio.run(run())
+    assert seen[:2] == [False, True]
+
+
+def test_a_heartbeat_makes_few_events_and_its_last_value_is_recorded():
+    target, recorded = site_of(bus() + meter("a", 1, extra=SETTING)).meters["a"], []
+    log = WriteLog(lambda detail, *_: recorded.append(detail))
+    for second in range(3600):
+        log.add("plc", target, pdu.write_register(1, 0, second.to_bytes(2)), Outcome(second, b"ok"))
+    log.add(
+        "plc", target, pdu.write_register(1, 5, b"pw")._replace(is_secret=True), Outcome(4000, None, "crc", "70 77")
+    )
+    assert len(recorded) == 10 + 5 + 2
+    assert "wrote 3599" in recorded[-2] and recorded[-1].endswith("wrote a password to holding 5: FAILED: crc")
 
 
 def test_a_reply_covers_a_read_within_it_until_it_is_old_or_the_meter_is_written_to():

@@ -62,6 +62,9 @@ class Link(Protocol):
 
     async def close(self) -> None: ...
 
+    async def release(self) -> None:
+        """After the last `close`."""
+
     def configure(self, settings: SerialSettings) -> None: ...
 
     def send(self, data: bytes) -> None: ...
@@ -171,6 +174,9 @@ class DescriptorLink(ABC):
     def interrupt(self) -> None:
         if self._waiter and not self._waiter.done():
             self._waiter.set_result(None)
+
+    async def release(self) -> None:  # noqa: B027
+        """Most links hold nothing while they are closed."""
 
     async def close(self) -> None:
         self._failure = self._failure or "closed"

@@ -12,6 +12,7 @@ from meterd.modbus.replies import Kind, Shape, reply_size
 
 # The end of a silence is left for getting the next request ready, so that watching costs the line nothing.
 _TIME_TO_PREPARE = 0.0012
+_ANSWERS_WATCHED = 3
 _WARY_FOR = 60.0  # after a doubled reply, even a value that has not changed is watched
 
 
@@ -33,6 +34,7 @@ class Attempt:
     candidate_at: float = 0.0
     match: ReplyMatch = ReplyMatch.NONE
     heard: bytes = b""
+    is_timed: bool = True
     begun_at: float | None = None  # when the first of its reply was heard
 
     def delay(self, found: Found, at: float) -> float:
@@ -49,11 +51,13 @@ class Attempt:
             self.match = stats.match(self.request, found.data, at)
         # It came sooner than a reply to this request could, from a meter that never has.
         is_early = stats.answers > 0 and stats.fastest > -on_wire / 4 and self.delay(found, at) < -on_wire / 2
-        if self.match is ReplyMatch.OTHER_REQUEST and stats.doubles(at):
+        if traffic.is_shared(at) or (self.match is ReplyMatch.OTHER_REQUEST and stats.doubles(at)):
             return access.timeout + on_wire
         may_be_old = self.match is ReplyMatch.SAME_REQUEST or found.shape.kind is Kind.EXCEPTION
         is_suspect = may_be_old and at < stats.doubled_at + _WARY_FOR
-        if self.match is ReplyMatch.OTHER_REQUEST or is_early or is_suspect:
+        # Nothing shows that a gateway has another client until one of its replies has come close to one of ours.
+        may_be_shared = traffic.is_gateway and stats.answers < _ANSWERS_WATCHED
+        if self.match is ReplyMatch.OTHER_REQUEST or is_early or is_suspect or may_be_shared:
             return min(access.timeout, stats.usual_wait + PIECE_PAUSE) + on_wire
         if self.match is ReplyMatch.SAME_REQUEST or traffic.heard:
             return max(min(access.gap, PIECE_PAUSE) - _TIME_TO_PREPARE, 1e-6)

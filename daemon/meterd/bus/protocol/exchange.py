@@ -11,7 +11,7 @@
 | AWAITING_REPLY  | a reply that may be an old one sent again | WATCHING                              |
 | AWAITING_REPLY  | a reply that may be another master's      | IDLE, with no value                   |
 | AWAITING_REPLY  | the deadline                              | IDLE, with the reason                 |
-| WATCHING        | a second reply that fits                  | IDLE, with the new one or no value    |
+| WATCHING        | a second reply that fits                  | IDLE, with no value if both could be  |
 | WATCHING        | nothing more comes                        | IDLE, with the first                  |
 
 In every state, `Traffic` sorts out what else is heard. Each request on the line, ours or not, leaves a reply owed
@@ -22,6 +22,7 @@ brought it. The caller helps by waiting for `owed_until`, but the rule holds wit
 """
 
 import math
+import re
 from enum import Enum, auto
 
 from meterd.bus.protocol.attempt import Attempt
@@ -36,7 +37,11 @@ from meterd.modbus.replies import Kind, Shape, damaged_reply, echo_shape, reply_
 _LONGEST_TRICKLE = 2.0
 # Sleeping through the middle of a long reply saves a wake-up for each byte of it.
 _BYTES_AWAKE = 5
+_ANSWERS_TO_A_TIMING = 16
 _NEW_CONNECTION_FOR = 5.0
+_MARGIN_FOR_A_GATEWAY = 1.1
+_TELNET_OPTIONS = re.compile(rb"(?:\xff[\xfb-\xfe].){2}", re.DOTALL)
+_TELNET = "the gateway speaks telnet, which garbles Modbus; set its port to raw TCP"
 _NEVER_SILENT = "the line never falls silent; look for a second master or a device stuck transmitting"
 _CROSSED = "a second master asked this meter at the same time, so the reply may have been to its request"
 _DOUBLED = (
@@ -58,8 +63,9 @@ class Exchange:
         self._traffic, self._medium = traffic, medium
         self.state = State.IDLE
         self.outcome: Outcome | None = None
-        self.echoes: bool | None = None
-        self._echoed_last_time: bool | None = None
+        self.echoes: bool | None = False if traffic.framing.numbered else None
+        self._echoed_last_time = self.echoes
+        self._is_telnet = False
         self._transaction = 0
         self._opened_at = self._last_byte_at = 0.0
         self._has_answered = False  # on this connection
@@ -68,10 +74,12 @@ class Exchange:
         self._attempt: Attempt
 
     def opened(self, now: float) -> None:
-        """Nothing is known of a port just opened: it may be another adapter, on a line that was busy."""
+        """A port just opened may be another adapter, on a line that was busy. A gateway stays the same."""
         self._traffic.discard(None)
         self.state, self._opened_at, self._last_byte_at, self._has_answered = State.IDLE, now, now, False
-        self.echoes = self._echoed_last_time = False if self._traffic.framing.numbered else None
+        self._is_telnet = False
+        if self._medium is Medium.SERIAL:
+            self.echoes = self._echoed_last_time = None
 
     def spaced_until(self, request: Request, access: Access) -> float:
         deaf_until = self._opened_at + access.quirks.connect_delay if self._medium is not Medium.SERIAL else 0.0
@@ -85,6 +93,9 @@ class Exchange:
             return 0.0
         shapes = self._traffic.shapes(request, access, self._transaction + 1)
         return self._traffic.pending.blocking(request, shapes, may_repeat=may_repeat)
+
+    def usual_delay(self, address: int) -> float:
+        return self._traffic.stats[address].usual_delay
 
     def late_replies_due(self, now: float) -> list[tuple[float, float]]:
         return self._traffic.late_replies_due(now)
@@ -120,9 +131,11 @@ class Exchange:
         self._last_gap, self._last_address = access.gap, request.address
         attempt.awaited = traffic.owe(request, attempt.shapes, access, attempt.sent_at, is_foreign=False)
         attempt.awaited.until += stats.asked_at - attempt.sent_at
-        attempt.due = stats.asked_at + access.timeout + reply_size(attempt.shapes) * access.char_time
+        # A gateway serves nobody else while it waits, so moving on sooner would only fail the next meter too.
+        timeout = max(access.timeout, _MARGIN_FOR_A_GATEWAY * stats.gateway_wait)
+        attempt.due = stats.asked_at + timeout + reply_size(attempt.shapes) * access.char_time
         attempt.limit = attempt.due + min(_LONGEST_TRICKLE, reply_size(attempt.shapes) * PIECE_PAUSE)
-        if attempt.is_pressed and stats.is_not_worth_waiting_for(now):
+        if attempt.is_pressed and stats.is_not_worth_waiting_for(now) and not stats.gateway_wait:
             attempt.due = min(
                 attempt.due, attempt.sent_at + stats.usual_wait
             )  # if the reply does come, it is overheard
@@ -153,6 +166,14 @@ class Exchange:
             return 0.0
         return attempt.sent_at + min(attempt.stats.delays) + reply_size(attempt.shapes) * attempt.access.char_time
 
+    def doze(self) -> float | None:
+        """Until when the caller may sleep, just after `sent`. Some replies are watched instead, to time them."""
+        attempt, stats = self._attempt, self._attempt.stats
+        is_sound = not (len(self._traffic.pending) > 1 or stats.doubles(attempt.sent_at))
+        is_alone = not self._traffic.has_second_master(attempt.sent_at) and self._medium is Medium.SERIAL
+        attempt.is_timed = not (is_sound and is_alone and stats.answers % _ANSWERS_TO_A_TIMING)
+        return None if attempt.is_timed else min(self.likely_end + attempt.access.char_time, attempt.due)
+
     @property
     def deaf_until(self) -> float:
         """Until when nothing that is heard can matter, as the reply that has begun cannot have ended."""
@@ -166,6 +187,8 @@ class Exchange:
         return max(by_the_request, self._traffic.heard_at + to_come * attempt.access.char_time - PIECE_PAUSE)
 
     def hear(self, data: bytes, at: float) -> None:
+        if not self._has_answered and self._medium is not Medium.SERIAL and _TELNET_OPTIONS.match(data):
+            self._is_telnet = True
         self._traffic.hear(data, at)
         self._last_byte_at = max(self._last_byte_at, at)
         if self.state is State.CLEAR_TO_SEND:
@@ -197,6 +220,12 @@ class Exchange:
                 self._give_up(now)
             case State.WATCHING:
                 self._nothing_followed(now)
+
+    def link_lost(self, now: float, reason: str) -> Outcome:
+        """Nothing more can follow a reply that was being watched, as when a gateway hangs up after each."""
+        if self.state is State.WATCHING and not self._traffic.is_shared(now):
+            self._nothing_followed(now)
+        return self.outcome or Outcome(now, None, Cause.PORT, reason)
 
     def _quiet_at(self) -> float:
         traffic, access = self._traffic, self._attempt.access
@@ -288,24 +317,28 @@ class Exchange:
                 self._accept(found, at)
 
     def _second_reply(self, second: Found) -> None:
-        traffic, attempt = self._traffic, self._attempt
+        traffic, attempt, now = self._traffic, self._attempt, self._traffic.heard_at
         first = attempt.candidate
         assert first
-        if owed := traffic.pending.claimants(second.shape):
+        owed, are_different = traffic.pending.claimants(second.shape), first.wire != second.wire
+        if are_different and attempt.match is not ReplyMatch.OTHER_REQUEST and (not owed or traffic.is_shared(now)):
+            traffic.unasked(attempt.request.address)
+        if owed:
             is_ours = all(awaited.request == attempt.request for awaited in owed)
             traffic.settle(second)
-            if is_ours or second.shape.kind is Kind.EXCEPTION or attempt.match is not ReplyMatch.OTHER_REQUEST:
+            is_harmless = (
+                is_ours or second.shape.kind is Kind.EXCEPTION or attempt.match is not ReplyMatch.OTHER_REQUEST
+            )
+            if is_harmless and not (are_different and traffic.is_shared(now)):
                 return
         else:
             traffic.doubled(attempt.request.address)
-        is_old = [
-            found.shape.kind is not Kind.EXCEPTION and attempt.stats.has_sent(attempt.request.function, found.data)
-            for found in (first, second)
-        ]
-        if first.wire == second.wire and attempt.match is not ReplyMatch.OTHER_REQUEST:
+        # Only a copy of the reply to another request cannot be ours. Where both could be, neither is a value.
+        is_not_ours = attempt.match is ReplyMatch.OTHER_REQUEST and not traffic.is_shared(now)
+        if not are_different and attempt.match is not ReplyMatch.OTHER_REQUEST:
             self._accept(first, attempt.candidate_at)
-        elif is_old[0] and first.wire != second.wire and not owed and attempt.is_fresh(second, traffic.heard_at):
-            self._accept(second, traffic.heard_at)
+        elif is_not_ours and are_different and not owed and attempt.is_fresh(second, now):
+            self._accept(second, now)
         else:
             self._distrust(_DOUBLED)
 
@@ -329,7 +362,11 @@ class Exchange:
 
     def _accept(self, found: Found, at: float) -> None:
         attempt, delay = self._attempt, self._attempt.delay(found, at)
-        attempt.stats.answered_after(delay, (attempt.begun_at or at) - attempt.sent_at)
+        if attempt.is_timed or delay > attempt.stats.usual_wait:
+            attempt.stats.answered_after(delay, (attempt.begun_at or at) - attempt.sent_at)
+        else:  # it came at some time while we slept
+            attempt.stats.answers += 1
+            delay = min(delay, attempt.stats.usual_delay)
         if found.shape.kind is not Kind.EXCEPTION:
             attempt.stats.remember(attempt.request, found.data)
         self._has_answered = True
@@ -343,8 +380,11 @@ class Exchange:
             # The damaged frame was the reply, as nobody else owes one.
             attempt.awaited.until = min(attempt.awaited.until, attempt.sent_at + attempt.access.timeout + PIECE_PAUSE)
         junk = traffic.discard(None)
-        if attempt.fallback:
-            self._finish(attempt.fallback)
+        if (outcome := attempt.fallback) and (wait := attempt.stats.gateway_wait):
+            cure = f"the gateway waits {wait:.1f} s for the meter, so check the meter, and raise `timeout` above that"
+            outcome = outcome._replace(detail=f"{outcome.detail}; {cure}")
+        if outcome:
+            self._finish(outcome)
             return
         if not junk:
             self._learn_no_echo(junk)
@@ -356,7 +396,9 @@ class Exchange:
         cause, detail, is_a_frame = (is_misnumbered and quirk_that_reads(attempt.heard, asked)) or diagnose(
             junk, asked, self._medium
         )
-        if cause is Cause.TIMEOUT and attempt.heard == attempt.frame:
+        if self._is_telnet:
+            detail = _TELNET
+        elif cause is Cause.TIMEOUT and attempt.heard == attempt.frame:
             detail += " (only the adapter's echo was heard)"
         is_new = self._medium is not Medium.SERIAL and attempt.sent_at < self._opened_at + _NEW_CONNECTION_FOR
         if cause is Cause.TIMEOUT and is_new and not self._has_answered and not attempt.access.quirks.connect_delay:

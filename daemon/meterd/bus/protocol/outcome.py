@@ -20,6 +20,8 @@ class Outcome(NamedTuple):
     response_time: float | None = None
     is_a_frame: bool = False  # what came was sound and from the meter, though it does not fit the request
     is_late: bool = False  # it came after its poll had been given up
+    is_overheard: bool = False  # another master asked for it
+    came_twice: bool = False  # while a command lingered
 
     @property
     def is_answer(self) -> bool:
@@ -47,4 +49,10 @@ class OutOfTurnReply(NamedTuple):
     is_foreign: bool
 
 
-Notice = Stray | ForeignRequest | OutOfTurnReply
+class UnaskedReply(NamedTuple):
+    """From a gateway: it answers no request that we have sent or heard."""
+
+    at: float
+
+
+Notice = Stray | ForeignRequest | OutOfTurnReply | UnaskedReply

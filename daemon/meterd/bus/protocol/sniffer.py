@@ -20,13 +20,14 @@ from typing import NamedTuple
 
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.protocol.pending import PendingReplies, PendingReply
+from meterd.bus.protocol.splitter import split
 from meterd.bus.protocol.traffic import PIECE_PAUSE, Found, time_owed
 from meterd.config.site import Access
 from meterd.modbus.diagnosis import Cause
 from meterd.modbus.framing import ASCII, Frame, Framing
 from meterd.modbus.pdu import Request
 from meterd.modbus.replies import Kind, Match, damaged_reply, find, reply_size, shapes_for
-from meterd.modbus.requests import NOISE, Heard, find_request, intact_frames
+from meterd.modbus.requests import NOISE, Heard, intact_frames
 
 _LONGEST_FRAME = 520  # in Modbus ASCII
 _MOST_REQUESTS_KNOWN = 1024
@@ -132,18 +133,23 @@ class Sniffer:
 
     def _sort_out(self, *, ended: bool) -> None:
         while self._heard:
-            reply = find(self._heard, self._pending.shapes(), self._framing, ended=ended)
-            request = find_request(self._heard, self._framing, before=reply.start + 1 if reply else None)
-            if request and (reply is None or request.start < reply.start or self._is_known(request)):
+            request, reply = split(
+                self._heard, self._pending.shapes(), self._framing,
+                ended=ended, has_another_master=True, is_a_request=self._is_a_request,
+            )  # fmt: skip
+            if request:
                 self._request(request)
             elif reply is None or reply.data is None or (not ended and self._may_be_a_request(reply)):
                 return
             else:
                 self._reply(reply, reply.data)
 
-    def _is_known(self, heard: Heard) -> bool:
-        """A few requests look like the reply that is owed. A write's reply is meant to."""
-        return heard.request.is_read and self._heard[heard.start : heard.end] in self._known
+    def _is_a_request(self, heard: Heard) -> bool:
+        """A reply that followed a missed request has been taken for a request too, but has never been answered."""
+        known, last = self._known.get(self._heard[heard.start : heard.end]), self._open
+        if known is None or known.delays or last is None or last.is_settled or not last.known.delays:
+            return known is not None
+        return known is last.known or last.known.is_unusually_late(self._heard_at - last.awaited.sent_at)
 
     def _may_be_a_request(self, reply: Match) -> bool:
         """A request whose checksum ends in 00 is a sound frame without that byte too."""
@@ -227,6 +233,7 @@ class Sniffer:
         if last and damaged and self._pending.claimants(last.awaited.shapes[0]) == [last.awaited]:
             self._pending.strike_off(last.awaited.shapes[0])
             last.outcome, last.is_settled = Outcome(at, None, Cause.CRC, _DAMAGED), True
+        self._pending.expire(at)
         for request in self._remains_in(between):
             self._owe(request, at).is_mixed = True
         for piece, frame in intact_frames(between, self._framing):

@@ -1,6 +1,7 @@
 """What the line has learned of how one meter answers."""
 
 import math
+import statistics
 from collections import deque
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -35,6 +36,7 @@ class MeterStats:
     latest: float = 0.0
     missed_at: float = -math.inf
     doubled_at: float = -math.inf
+    gateway_wait: float = 0.0  # after which a gateway has said, too late for our timeout, that it is silent
     sends_byte_count: bool | None = None
     delays: deque[float] = field(default_factory=lambda: deque(maxlen=_RECENT_REPLIES))
     _recent: deque[tuple[Request, bytes]] = field(default_factory=lambda: deque(maxlen=_RECENT_REPLIES))
@@ -46,6 +48,10 @@ class MeterStats:
         self.delays.append(delay)
         self.latest *= _MEMORY_OF_SLOWEST
         self.fastest, self.slowest = min(self.fastest, delay), max(self.slowest * _MEMORY_OF_SLOWEST, first_heard)
+
+    @property
+    def usual_delay(self) -> float:
+        return max(0.0, statistics.median(self.delays)) if self.delays else 0.0
 
     @property
     def usual_wait(self) -> float:

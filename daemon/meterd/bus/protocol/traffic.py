@@ -8,20 +8,22 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from meterd.bus.protocol.outcome import ForeignRequest, Notice, Outcome, OutOfTurnReply, Stray
+from meterd.bus.protocol.outcome import ForeignRequest, Notice, Outcome, OutOfTurnReply, Stray, UnaskedReply
 from meterd.bus.protocol.pending import PendingReplies, PendingReply
+from meterd.bus.protocol.splitter import split
 from meterd.bus.protocol.stats import MeterStats, ReplyMatch
 from meterd.config.site import Access
 from meterd.modbus.diagnosis import Cause
 from meterd.modbus.framing import ASCII, Framing
-from meterd.modbus.pdu import ExceptionCode, Request, describe_exception, with_wide_registers
-from meterd.modbus.replies import Kind, Match, Shape, find, reply_size, shapes_for
-from meterd.modbus.requests import find_request, is_unfinished
+from meterd.modbus.pdu import ExceptionCode, Function, Request, describe_exception, with_wide_registers
+from meterd.modbus.replies import Kind, Match, Shape, reply_size, shapes_for
+from meterd.modbus.requests import Heard, is_unfinished
 
 TIMEOUTS_OWED = 4
 # Longer than the pause between two pieces from a USB adapter.
 PIECE_PAUSE = 0.06
 _ASCII_PAUSE = 1.0 + PIECE_PAUSE  # the specification allows a second between characters
+_LONGEST_GATEWAY_WAIT = 10.0
 _MOST_HEARD = 1200
 _SHORTEST_GARBLED_REQUEST = 6
 _SECOND_MASTER_LATELY_FOR = 600.0
@@ -52,8 +54,8 @@ class Found(NamedTuple):
 
 
 class Traffic:
-    def __init__(self, framing: Framing, default_access: Access) -> None:
-        self.framing, self._default_access = framing, default_access
+    def __init__(self, framing: Framing, default_access: Access, *, is_gateway: bool = False) -> None:
+        self.framing, self._default_access, self.is_gateway = framing, default_access, is_gateway
         self.accesses: Mapping[int, Access] = {}
         self.stats: defaultdict[int, MeterStats] = defaultdict(MeterStats)
         self.pending = PendingReplies()
@@ -63,6 +65,7 @@ class Traffic:
         self.heard_at = -math.inf
         self.arriving: Match | None = None
         self._foreign_at = self._garbled_at = -math.inf
+        self.unasked_at = -math.inf  # when a reply last came that no request explains
 
     def hear(self, data: bytes, at: float) -> None:
         # A reply that has begun stays owed for as long as it keeps coming.
@@ -72,6 +75,10 @@ class Traffic:
 
     def has_second_master(self, now: float) -> bool:
         return now < self._foreign_at + _SECOND_MASTER_LATELY_FOR
+
+    def is_shared(self, now: float) -> bool:
+        """Whether a gateway may pass us the replies to another client, whose requests we do not hear."""
+        return now < self.unasked_at + _SECOND_MASTER_LATELY_FOR
 
     @property
     def foreign_at(self) -> float:
@@ -111,6 +118,8 @@ class Traffic:
         self, request: Request, shapes: tuple[Shape, ...], access: Access, sent_at: float, *, is_foreign: bool
     ) -> PendingReply:
         until = sent_at + time_owed(shapes, access.timeout, access.char_time)
+        if self.framing.numbered and not access.quirks.ignore_transaction_id:
+            until = max(until, sent_at + _LONGEST_GATEWAY_WAIT)  # it holds nothing up
         awaited = PendingReply(request, shapes, sent_at, until, is_foreign)
         self.pending.add(awaited)
         return awaited
@@ -132,9 +141,11 @@ class Traffic:
     def next_frame(self, wanted: Sequence[Shape] = (), *, ended: bool = False) -> Found | None:
         """The next frame that is `wanted` or owed. Requests and junk that lie before it are dealt with."""
         while self.heard:
-            match = find(self.heard, [*wanted, *self.pending.shapes()], self.framing, ended=ended)
+            shapes, is_shared = [*wanted, *self.pending.shapes()], self.has_second_master(self.heard_at)
+            request, match = split(self.heard, shapes, self.framing, ended=ended, has_another_master=is_shared)
             self.arriving = match if match and match.data is None else None
-            if self._take_request(match):
+            if request:
+                self._take_request(request)
                 continue
             if match is None or match.data is None:
                 return None
@@ -144,16 +155,7 @@ class Traffic:
         self.arriving = None
         return None
 
-    def _take_request(self, match: Match | None) -> bool:
-        # A request and a stray 00 can pass for a reply; but so can a reply for that, so it takes a second master.
-        may_be_one = match and match.shape.kind is Kind.DATA and self.has_second_master(self.heard_at)
-        if match and match.start == 0 and not may_be_one:
-            return False
-        heard = find_request(self.heard, self.framing)
-        if heard is None or (match and heard.start > match.start):
-            return False
-        if match and heard.start == match.start and not (may_be_one and match.end == heard.end + 1):
-            return False
+    def _take_request(self, heard: Heard) -> None:
         self.junk, self.heard = (self.junk + self.heard[: heard.start])[-_MOST_HEARD:], self.heard[heard.end :]
         self._foreign_at = self.heard_at
         request, access = heard.request, self.access_of(heard.request.address)
@@ -162,13 +164,14 @@ class Traffic:
         self.notices.append(ForeignRequest(request, self.heard_at))
         if request.address:  # nobody answers a broadcast
             self.owe(request, self.shapes(request, access), access, self.heard_at, is_foreign=True)
-        return True
 
     def settle(self, found: Found) -> None:
         """Deals with an owed frame that no exchange is waiting for."""
-        if found.is_promise:
-            return
         awaited, *others = self.pending.claimants(found.shape)
+        if found.is_promise:
+            if found.data[0] == ExceptionCode.GATEWAY_TARGET_FAILED_TO_RESPOND and not awaited.is_foreign:
+                self.stats[awaited.request.address].gateway_wait = self.heard_at - awaited.sent_at
+            return
         request, access = self.pending.strike_off(found.shape), self.access_of(awaited.request.address)
         stats, now = self.stats[awaited.request.address], self.heard_at
         if not awaited.is_foreign:
@@ -202,7 +205,11 @@ class Traffic:
     def report_junk(self, junk: bytes, blamed: int | None) -> None:
         if not junk:
             return
-        copies = [frame.address for frame in self.framing.frames_in(junk) if self._is_copy(*frame)]
+        frames = self.framing.frames_in(junk)
+        copies = [frame.address for frame in frames if self._is_copy(*frame)]
+        for address, pdu in frames:
+            if blamed is not None and address not in copies and pdu[0] <= Function.READ_INPUT:
+                self.unasked(address)
         for address in copies:
             self.doubled(address)
         if not copies and blamed is not None:
@@ -210,6 +217,12 @@ class Traffic:
 
     def _is_copy(self, address: int, pdu: bytes) -> bool:
         return address in self.stats and self.stats[address].has_sent(pdu[0], pdu[2:])
+
+    def unasked(self, address: int) -> None:
+        may_be_very_late = self.heard_at < self.stats[address].missed_at + _LONGEST_GATEWAY_WAIT
+        if self.is_gateway and not may_be_very_late:
+            self.unasked_at = self.heard_at
+            self.notices.append(UnaskedReply(self.heard_at))
 
     def doubled(self, address: int) -> None:
         self.stats[address].doubled_at = self.heard_at

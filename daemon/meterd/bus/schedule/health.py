@@ -9,6 +9,7 @@ from meterd.modbus.diagnosis import Cause
 from meterd.modbus.pdu import ExceptionCode
 
 _FAILURES_TO_OFFLINE = 3
+_PROBES_TO_A_REPEAT = 6
 _FIRST_PROBE_WAIT = 1.0
 _LONGEST_PROBE_WAIT = 30.0
 _SHORTEST_REST, _LONGEST_REST = 0.02, 2.0
@@ -28,14 +29,17 @@ class Health:
     probe_is_free: bool = False  # its next probe does not wait for the others' share of the line
     rest: float = 0.0  # that it has been found to need after each answer
     answered_at: float = -math.inf
+    needs_waking: bool = False
+    overdue: float = 0.0  # how long it had been missed already when it was found to be offline
 
     @property
     def rested_at(self) -> float:
         return self.answered_at + self.rest
 
     @property
-    def usual_response_time(self) -> float:
-        return sorted(self.response_times)[len(self.response_times) // 2] if self.response_times else 0.0
+    def least_retries(self) -> int:
+        """Some meters take a first request only as a call to wake up. So a probe is now and then repeated at once."""
+        return int(self.needs_waking or (self.online is False and self.failures_in_a_row % _PROBES_TO_A_REPEAT == 0))
 
     def was_busy(self, outcome: Outcome) -> None:
         """It answered with exception 6, and is to be asked again."""
@@ -54,7 +58,7 @@ class Health:
             self.last_fault = outcome.detail
         self.probe_is_free = False
         if outcome.is_answer:
-            self.online, self.failures_in_a_row = True, 0
+            self.online, self.failures_in_a_row, self.overdue = True, 0, 0.0
             self.probe_wait, self.answered_at = _FIRST_PROBE_WAIT, outcome.at
             # A meter that stays busy through every try is not helped by rest.
             self.rest *= 0 if outcome.exception == ExceptionCode.DEVICE_BUSY else _REST_MEMORY

@@ -7,6 +7,7 @@ from enum import Enum, auto
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.health import Health
 from meterd.bus.schedule.planner import Block
+from meterd.modbus.diagnosis import Cause
 from meterd.modbus.pdu import REFUSALS_OF_RANGE, ExceptionCode
 
 _MISSES_MEANING_REFUSAL = 4
@@ -36,6 +37,7 @@ class Job:
     misses: int = 0
     refusals: int = 0
     retries_used: int = 0
+    was_ignored: bool = False  # its try before this one
     tries_while_busy: int = 0
     last_data: bytes | None = None  # of a selector
     whole: "Job | None" = None  # for a probe that asks for only a part
@@ -64,9 +66,14 @@ class Job:
 
     def try_again(self, outcome: Outcome) -> Next | None:
         """Whether the same request is to be sent again before the outcome counts for anything."""
-        if not outcome.is_answer and self.retries_used < (self.block.meter.keys.retries or 0):
-            self.retries_used += 1
+        retries = self.block.meter.keys.retries
+        # Gateways drop a connection that has been idle, and that shows only when it is used.
+        allowed = max(retries or 0, outcome.cause is Cause.PORT, self.health.least_retries if retries is None else 0)
+        if not outcome.is_answer and self.retries_used < allowed:
+            self.retries_used, self.was_ignored = self.retries_used + 1, outcome.cause is Cause.TIMEOUT
             return Next.REPEAT
+        if outcome.is_answer and self.retries_used and self.was_ignored and retries is None:
+            self.health.needs_waking = True
         self.retries_used = 0
         if outcome.exception == ExceptionCode.DEVICE_BUSY and self.tries_while_busy < _MOST_TRIES_WHILE_BUSY:
             self.tries_while_busy += 1

@@ -29,6 +29,7 @@ from meterd.modbus.pdu import Request
 
 _PROBE_SHARE = 0.04
 _BACK_TO_BACK_SHARE = 0.1  # the least that "0s" points get beside timed ones
+_LOAD_WITH_ROOM = 0.7
 _SHORT_WAIT = 0.2
 _SHARE_OF_A_SLOT_SPARED = 0.25
 _SHARE_MEMORY = 30.0  # seconds over which time lost to faults is averaged
@@ -54,6 +55,7 @@ class Scheduler:
     def __init__(self, now: float) -> None:
         self.health: dict[str, Health] = {}
         self.stretch = 1.0
+        self.has_room = False  # so that a few milliseconds more for each poll make none late
         self.is_pressed = False  # whether other meters' polls were ready when the last was chosen
         self._meters: dict[str, Meter] = {}
         self._jobs: list[Job] = []
@@ -86,6 +88,7 @@ class Scheduler:
             living = [job for job in self._jobs if job.health.online is not False and not job.refusals]
             load = _load([job for job in living if job.block.interval])
             reserved = _BACK_TO_BACK_SHARE if any(not job.block.interval for job in living) else 0.0
+            self.has_room = not reserved and load + self._lost_share < _LOAD_WITH_ROOM
             self.stretch = max(1.0, load / max(0.25, 1 - reserved - self._lost_share))
 
     def next(self, now: float, holds: Holds, wanted: Iterable[int] = ()) -> Job | float:

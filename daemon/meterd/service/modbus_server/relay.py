@@ -1,17 +1,17 @@
 """Answers a Modbus client's request: from a fresh reply if one covers it, and else from the meter."""
 
 import asyncio
-import struct
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from typing import Protocol
 
 from meterd.bus.coverage import as_answered, is_read_alone
 from meterd.bus.driver import BusDriver
 from meterd.bus.link.base import LinkDown
 from meterd.bus.master import Master
 from meterd.bus.protocol.outcome import Outcome
-from meterd.bus.schedule.requests import NoRoom
+from meterd.bus.schedule.requests import NoRoom, NotSent
 from meterd.config.site import Meter, Site
 from meterd.modbus.pdu import (
     EXCEPTION_FLAG,
@@ -23,6 +23,14 @@ from meterd.modbus.pdu import (
     Request,
     parse_request,
 )
+from meterd.service.modbus_server.write_log import WriteLog
+
+
+class Caller(Protocol):
+    host: str
+
+    @property
+    def has_left(self) -> bool: ...
 
 
 class _Refusal(Exception):
@@ -35,18 +43,18 @@ class Relay:
         self, site: Callable[[], Site], drivers: Mapping[str, BusDriver], on_write: Callable[[str, str, str], None]
     ) -> None:
         """`on_write` takes the detail, meter and point of each write that was sent, however it ended."""
-        self._site, self._drivers, self._on_write = site, drivers, on_write
+        self._site, self._drivers, self.write_log = site, drivers, WriteLog(on_write)
         self._reading: dict[tuple[str, Request], asyncio.Future[Outcome]] = {}
         self.counts = Counter({"from_fresh_replies": 0, "from_the_line": 0, "exceptions": 0})
 
-    async def answer(self, unit: int, pdu: bytes, client: str) -> bytes:
+    async def answer(self, unit: int, pdu: bytes, client: Caller) -> bytes:
         try:
             return await self._answer(unit, pdu, client)
         except _Refusal as refusal:
             self.counts["exceptions"] += 1
             return bytes([pdu[0] | EXCEPTION_FLAG, refusal.code])
 
-    async def _answer(self, unit: int, pdu: bytes, client: str) -> bytes:
+    async def _answer(self, unit: int, pdu: bytes, client: Caller) -> bytes:
         site = self._site()
         settings = site.modbus_server
         meter = site.meters[settings.units[unit]] if settings and unit in settings.units else None
@@ -79,22 +87,26 @@ class Relay:
             self._reading[key].add_done_callback(lambda _: self._reading.pop(key))
         return self._data_of(await self._reading[key])
 
-    async def _write(self, meter: Meter, request: Request, client: str) -> bytes:
+    async def _write(self, meter: Meter, request: Request, client: Caller) -> bytes:
+        def is_wanted() -> bool:
+            site = self._site()
+            is_allowed = site.modbus_server is not None and meter.name in site.modbus_server.allow_writes
+            return is_allowed and site.meters.get(meter.name) == meter and not client.has_left
+
         request = request._replace(is_secret=_holds_a_password(meter, request))
-        outcome = await self._exchange(meter, request)
-        ending = "the meter confirmed it" if outcome.data is not None else f"FAILED: {_safe_detail(request, outcome)}"
-        self._on_write(f"Modbus client {client} wrote {_describe(request)}: {ending}", meter.name, "")
+        outcome = await self._exchange(meter, request, is_wanted)
+        self.write_log.add(client.host, meter, request, outcome)
         return request.pdu[:1] + self._data_of(outcome)
 
-    async def _exchange(self, meter: Meter, request: Request) -> Outcome:
+    async def _exchange(self, meter: Meter, request: Request, is_wanted: Callable[[], bool] = lambda: True) -> Outcome:
         driver = self._drivers.get(meter.bus)
-        if not isinstance(driver, Master) or driver.is_known_silent(meter, request):
+        if not isinstance(driver, Master):
             raise _Refusal(ExceptionCode.GATEWAY_TARGET_FAILED_TO_RESPOND)
         try:
-            return await driver.ask_for_client(meter, request)
+            return await driver.ask_for_client(meter, request, is_wanted)
         except NoRoom:
             raise _Refusal(ExceptionCode.DEVICE_BUSY) from None
-        except LinkDown:
+        except (LinkDown, NotSent):
             raise _Refusal(ExceptionCode.GATEWAY_TARGET_FAILED_TO_RESPOND) from None
 
     def _data_of(self, outcome: Outcome) -> bytes:
@@ -114,19 +126,3 @@ def _fault_in(pdu: bytes) -> ExceptionCode:
 def _holds_a_password(meter: Meter, request: Request) -> bool:
     locks = [meter.specs[spec.password_to] for spec in meter.specs.values() if spec.password_to in meter.specs]
     return any(lock.table is request.table and lock.register in request.span for lock in locks)
-
-
-def _describe(request: Request) -> str:
-    data = request.pdu[3:] if request.is_mirrored else request.pdu[6:]
-    if request.is_secret:
-        values = "a password"
-    elif request.table.holds_bits:
-        values = f"bits {data.hex(' ')}"
-    else:
-        values = ", ".join(str(word) for (word,) in struct.iter_unpack(">H", data))
-    return f"{values} to {request.table} {request.span.start}"
-
-
-def _safe_detail(request: Request, outcome: Outcome) -> str:
-    """The detail of a garbled reply quotes its bytes, which may repeat a password."""
-    return str(outcome.cause) if request.is_secret and not outcome.exception else outcome.detail

@@ -2,8 +2,9 @@
 
 import asyncio
 import contextlib
-import ipaddress
+import math
 import os
+import select
 import struct
 import time
 from collections.abc import Callable, Mapping
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from meterd.bus.driver import BusDriver
-from meterd.config.site import Endpoint, ModbusServerSettings, Site
+from meterd.config.site import Endpoint, ModbusServerSettings, Site, is_among
 from meterd.modbus.framing import TCP
 from meterd.service.modbus_server.relay import Relay
 
@@ -30,6 +31,15 @@ class _Client:
     host: str
     writer: asyncio.StreamWriter
     idle_since: float | None  # None while its request is under way
+
+    @property
+    def has_left(self) -> bool:
+        """Also while requests that it sent before are still unread."""
+        if self.writer.is_closing():
+            return True
+        hang_ups = select.poll()
+        hang_ups.register(self.writer.get_extra_info("socket").fileno(), select.POLLRDHUP)
+        return bool(hang_ups.poll(0))
 
 
 class ModbusServer:
@@ -70,12 +80,7 @@ class ModbusServer:
             self._clients[client] = asyncio.create_task(self._serve(client, reader))
 
     def _is_allowed(self, host: str) -> bool:
-        if not self.settings.allow:
-            return True
-        with contextlib.suppress(ValueError):
-            address = ipaddress.ip_address(host)
-            return any((getattr(address, "ipv4_mapped", None) or address) in network for network in self.settings.allow)
-        return False
+        return not self.settings.allow or is_among(host, self.settings.allow)
 
     def _evict_one(self) -> bool:
         """A client that lost power never closes its connection, and must not keep others out for ever."""
@@ -111,7 +116,7 @@ class ModbusServer:
                 return
             pdu = await reader.readexactly(length - 1)
         client.idle_since = None
-        reply = await self._relay.answer(unit, pdu, client.host)
+        reply = await self._relay.answer(unit, pdu, client)
         client.idle_since = time.monotonic()
         if not client.writer.is_closing():
             client.writer.write(TCP.wrap(unit, reply, transaction))
@@ -166,6 +171,7 @@ class Serving:
         server, self._server = self._server, None
         if server:
             await server.stop(_PATIENCE)
+        self._relay.write_log.flush(math.inf)
 
     def describe(self) -> dict[str, Any] | None:
         if (settings := self._site().modbus_server) is None:

@@ -1,0 +1,125 @@
+"""What serial gateways and odd meters do, on simulated time."""
+
+import struct
+
+import pytest
+
+from meterd.bus.link.base import LinkDown
+from meterd.modbus.framing import TCP
+from meterd.sim.faults import Faults, parse_fault
+from meterd.sim.line import SimLine
+from meterd.sim.tcp import TcpServer
+from support.fake_line import FakeSite
+from support.processes import QUICK_COMMITS, Daemon, free_port, wait_for
+from support.sites import bus, meter, site_of, write_config
+from support.virtual import HOUR, VirtualSite, now
+
+GATEWAY = bus("rtu+tcp://gateway:4001", timeout="500ms")
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("chance", [0.2, 1])
+def test_the_replies_to_another_client_give_no_value_and_it_is_named(seed, chance):
+    site = FakeSite(GATEWAY + meter("m", 1, interval="2s"), f"other-client={chance}", seed=seed).run(600)
+    assert len(site.wrong_values()) <= (chance < 1)  # nothing gives away its very first reply
+    assert "another client" in site.master.second_master
+    site.set_faults()
+    assert site.run(700).master.second_master is None
+    assert len([at for at in site.times("m") if at > 600]) > 340
+
+
+def test_a_gateway_that_falls_one_reply_behind_at_a_reconnection_crosses_no_value():
+    site = FakeSite(GATEWAY + meter("m", 1, (0, 200), "2s")).run(20)
+    site.link.plugged = False
+    site.run(5).link.plugged = True
+    site.set_faults("one-behind")
+    assert not site.run(300).wrong_values()
+    assert site.noted("out_of_step")
+    site.set_faults()
+    assert site.run(60).times("m", "r200")[-1] > 380 and not site.wrong_values()
+
+
+def test_the_check_of_a_sound_gateway_costs_a_request_in_ten_minutes_and_no_reading():
+    site = FakeSite(GATEWAY + meter("m", 1, (0, 200), "10s")).run(3599)
+    assert (len(site.readings), len(site.link.sent), site.events) == (720, 726, [])
+
+
+def test_a_connection_that_is_reset_while_idle_loses_no_reading():
+    site = FakeSite(GATEWAY + meter("m", 1, (0, 200), "10s"))
+    send, used_at = site.link.send, [site.link.time]
+    site.link.on_open = lambda: used_at.append(site.link.time)
+
+    def send_unless_stale(data):
+        if site.link.time - used_at[-1] > 5:
+            raise LinkDown("Connection reset by peer")
+        used_at.append(site.link.time)
+        send(data)
+
+    site.link.send = send_unless_stale
+    assert (len(site.run(299).of("m")), len(site.of("m", "r200")), site.events) == (30, 30, [])
+
+
+@pytest.mark.parametrize("scheme", ["tcp", "rtu+tcp"])
+def test_a_gateway_that_hangs_up_after_each_reply_gives_every_point(stack, tmp_path, scheme):
+
+    text = (
+        QUICK_COMMITS + bus(f"{scheme}://127.0.0.1:{free_port()}", timeout="200ms") + meter("m", 1, (0, 200), "300ms")
+    )
+    line = site_of(text).buses["rs485"]
+    stack.enter_context(TcpServer(SimLine(line, Faults([parse_fault("hang-up")])), line.port.endpoint))
+    daemon = stack.enter_context(Daemon(write_config(tmp_path, text)))
+    wait_for(lambda: min(daemon.count("point = 'r0'"), daemon.count("point = 'r200'")) >= 5)
+    daemon.stop()
+
+
+def test_a_gateway_that_takes_longer_than_the_timeout_to_give_up_on_a_meter_harms_no_other():
+    site, free_at = FakeSite(bus("tcp://gateway", timeout="500ms") + meter("live", 1) + meter("dead", 2)), [0.0]
+
+    def respond(frame, now):
+        is_dead = frame[6] == 2
+        free_at.append(max(now, free_at[-1]) + (2 if is_dead else 0.01))
+        pdu = b"\x84\x0b" if is_dead else b"\x04\x04" + struct.pack(">f", 1001)
+        yield free_at[-1], TCP.wrap(frame[6], pdu, int.from_bytes(frame[:2]))
+
+    site.link.respond = respond
+    site.run(30).faults("live").clear()
+    assert not site.run(600).faults("live")
+    assert "raise `timeout`" in site.master.health["dead"].last_fault
+
+
+def test_a_meter_that_the_first_request_only_wakes_gives_readings():
+    site, asked_at = FakeSite(bus() + meter("m", 1, interval="10s")), [0.0]
+    respond = site.link.respond
+
+    def respond_if_awake(frame, now):
+        asked_at.append(now)
+        return respond(frame, now) if now - asked_at[-2] < 0.5 else ()
+
+    site.link.respond = respond_if_awake
+    assert len([at for at in site.run(600).times("m") if at > 100]) == 50
+    assert "`retries = 1`" in site.noted("woken")[0].detail
+
+
+def test_a_reply_of_all_ones_is_a_gap_but_minus_one_is_a_value():
+    points = """
+        point.volts = { table = "input", register = 0, type = "uint16", scale = 0.1, unit = "V" }
+        point.power = { table = "input", register = 1, type = "int32", unit = "W" }
+        point.heat = { table = "input", register = 500, type = "int16", unit = "°C" }
+        point.flags = { table = "input", register = 501, type = "uint16" }
+    """
+    site = FakeSite(bus() + meter("m", 1, (), extra=points), "all-ones").run(5)
+    assert {(reading.point, reading.value) for reading in site.readings} == {("heat", -1), ("flags", 65535)}
+
+
+@pytest.mark.parametrize("slow", ["a", "b"])
+def test_a_formula_over_two_buses_takes_its_inputs_from_one_round(stack, tmp_path, slow):
+    text = "".join(
+        f'[bus.{name}]\nport = "{name}"\n' + meter(name, 1, interval="10s", extra=f'bus = "{name}"') for name in "ab"
+    )
+    text += '[meter.both]\npoint.difference.formula = "a.r0 - b.r0"\n'
+    site = stack.enter_context(VirtualSite(tmp_path, text, values=lambda *_: round(now() / 10)))
+    site.wires[slow].sim.response_delay = 0.08
+    site.run(100).wires["b"].set_faults("dead")
+    site.run(95).wires["b"].set_faults()
+    differences = site.run(HOUR / 4).stop().values("both", "difference")
+    assert len(differences) > 90 and len([value for value in differences if value]) <= 1  # as its return is no round
