@@ -9,7 +9,7 @@ from meterd.modbus.framing import TCP
 from meterd.sim.faults import Faults, parse_fault
 from meterd.sim.line import SimLine
 from meterd.sim.tcp import TcpServer
-from support.fake_line import FakeSite
+from support.fake_line import START, FakeSite
 from support.processes import QUICK_COMMITS, Daemon, free_port, wait_for
 from support.sites import bus, meter, site_of, write_config
 from support.virtual import HOUR, VirtualSite, now
@@ -123,3 +123,10 @@ def test_a_formula_over_two_buses_takes_its_inputs_from_one_round(stack, tmp_pat
     site.run(95).wires["b"].set_faults()
     differences = site.run(HOUR / 4).stop().values("both", "difference")
     assert len(differences) > 90 and len([value for value in differences if value]) <= 1  # as its return is no round
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_meter_that_sends_its_last_reply_again_gives_no_old_value(seed):
+    site = FakeSite(bus() + meter("m", 1, interval="10s"), "replay=0.6", seed=seed, values=lambda *_: site.link.time)
+    ages = [reading.ts_ms / 1000 + START - reading.value for reading in site.run(600).readings]
+    assert len(ages) > 10 and max(ages) < 1

@@ -217,7 +217,7 @@ def test_a_mistake_in_the_config_cuts_nobody_off(bench):
     bench.config.write_text(sound + "interval = 5s")
     daemon.reload()
     daemon.wait_for_event("config_rejected")
-    assert "reload was rejected" in bench.run("status").stdout
+    assert "new config was rejected" in bench.run("status").stdout
     assert "flow_rate" in bench.run("query", "bore").stdout
     assert "config has changed" in bench.run("read", "dam").stderr
     assert "nothing was written" in bench.run("write", "--yes", "well", "mode", "1", expect=2).stderr

@@ -35,6 +35,7 @@ class Attempt:
     match: ReplyMatch = ReplyMatch.NONE
     heard: bytes = b""
     is_timed: bool = True
+    has_room: bool = False  # so that watching a little longer makes no poll late
     begun_at: float | None = None  # when the first of its reply was heard
 
     def delay(self, found: Found, at: float) -> float:
@@ -59,6 +60,8 @@ class Attempt:
         may_be_shared = traffic.is_gateway and stats.answers < _ANSWERS_WATCHED
         if self.match is ReplyMatch.OTHER_REQUEST or is_early or is_suspect or may_be_shared:
             return min(access.timeout, stats.usual_wait + PIECE_PAUSE) + on_wire
+        if self.match is ReplyMatch.SAME_REQUEST and self.has_room and self.request in stats.moving:
+            return PIECE_PAUSE  # an adapter may hold the true reply back for this long
         if self.match is ReplyMatch.SAME_REQUEST or traffic.heard:
             return max(min(access.gap, PIECE_PAUSE) - _TIME_TO_PREPARE, 1e-6)
         return 0.0

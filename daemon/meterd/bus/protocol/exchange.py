@@ -167,8 +167,9 @@ class Exchange:
         return attempt.sent_at + min(attempt.stats.delays) + reply_size(attempt.shapes) * attempt.access.char_time
 
     def doze(self) -> float | None:
-        """Until when the caller may sleep, just after `sent`. Some replies are watched instead, to time them."""
+        """Just after `sent` on a line with room: until when to sleep. Some replies are watched, to time them."""
         attempt, stats = self._attempt, self._attempt.stats
+        attempt.has_room = True
         is_sound = not (len(self._traffic.pending) > 1 or stats.doubles(attempt.sent_at))
         is_alone = not self._traffic.has_second_master(attempt.sent_at) and self._medium is Medium.SERIAL
         attempt.is_timed = not (is_sound and is_alone and stats.answers % _ANSWERS_TO_A_TIMING)
@@ -340,6 +341,8 @@ class Exchange:
         elif is_not_ours and are_different and not owed and attempt.is_fresh(second, now):
             self._accept(second, now)
         else:
+            if second.shape.kind is not Kind.EXCEPTION:  # it may be the next to be sent again
+                attempt.stats.remember(attempt.request, second.data)
             self._distrust(_DOUBLED)
 
     def _nothing_followed(self, now: float) -> None:

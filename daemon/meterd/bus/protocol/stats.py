@@ -40,6 +40,7 @@ class MeterStats:
     sends_byte_count: bool | None = None
     delays: deque[float] = field(default_factory=lambda: deque(maxlen=_RECENT_REPLIES))
     _recent: deque[tuple[Request, bytes]] = field(default_factory=lambda: deque(maxlen=_RECENT_REPLIES))
+    moving: set[Request] = field(default_factory=set)  # those whose last reply differed from the one before
     _last_reply_to: dict[Request, bytes] = field(default_factory=dict)
 
     def answered_after(self, delay: float, first_heard: float) -> None:
@@ -68,6 +69,8 @@ class MeterStats:
     def remember(self, request: Request, data: bytes) -> None:
         if len(self._last_reply_to) >= _MOST_REQUESTS_REMEMBERED:
             self._last_reply_to.clear()
+            self.moving.clear()
+        (self.moving.discard if self._last_reply_to.get(request) == data else self.moving.add)(request)
         self._recent.append((request, data))
         self._last_reply_to[request] = data
 
