@@ -1,6 +1,8 @@
 """What serial gateways and odd meters do, on simulated time."""
 
+import random
 import struct
+from itertools import pairwise
 
 import pytest
 
@@ -130,3 +132,28 @@ def test_a_meter_that_sends_its_last_reply_again_gives_no_old_value(seed):
     site = FakeSite(bus() + meter("m", 1, interval="10s"), "replay=0.6", seed=seed, values=lambda *_: site.link.time)
     ages = [reading.ts_ms / 1000 + START - reading.value for reading in site.run(600).readings]
     assert len(ages) > 10 and max(ages) < 1
+
+
+def test_a_reload_does_not_make_a_sound_bus_wait_for_a_dead_one(stack, tmp_path):
+    text = '[bus.a]\nport = "a"\n[bus.b]\nport = "tcp://b"\ntimeout = "15s"\n'
+    text += meter("a", 1, extra='bus = "a"') + meter("b", 1, extra='bus = "b"')
+    site = stack.enter_context(VirtualSite(tmp_path, text))
+    site.wires["b"].set_faults("dead")
+    for _ in range(8):
+        site.run(31).reload()
+    times = [ts_ms for (ts_ms,) in site.run(30).stop().sql("SELECT ts_ms FROM readings WHERE meter = 'a' ORDER BY 1")]
+    assert max(later - earlier for earlier, later in pairwise(times[60:])) < 1500
+
+
+@pytest.mark.parametrize("seconds", [600, pytest.param(10_000, marks=pytest.mark.slow)])
+def test_no_wrong_value_through_a_gateway_with_every_fault(seconds):
+    text = GATEWAY + "".join(meter(f"m{n}", n, (0, 200, 400), "2s") for n in (1, 2))
+    site, rng = FakeSite(text, "other-client@m1"), random.Random(seconds)
+    site.run(20)  # the first sign of another client is a limit of its own
+    while site.link.time < START + seconds:
+        site.link.plugged = False
+        site.run(3).link.plugged = True
+        lasting = rng.choice([["other-client=0.1"], ["one-behind"], ["other-client=0.5"]])
+        site.set_faults("junk=0.1", "pieces=0.05", "all-ones=0.01", *lasting)
+        site.run(rng.uniform(10, 100))
+    assert len(site.readings) > seconds / 4 and not site.wrong_values()

@@ -216,6 +216,12 @@ def test_a_value_goes_with_the_scale_factor_of_its_own_round():
     assert set(volts) == {230} and 40 < len(volts) <= 46
 
 
+def test_a_reply_after_its_timeout_is_not_believed_even_before_the_usual_delay_is_known():
+    other = OtherMaster(meter("m", 1, (0, 4), "0s"))
+    other.say(other.request(1, 0))
+    assert not other.say(other.reply(1, 4), after=0.2).run().readings
+
+
 def test_a_request_with_a_stray_zero_is_no_reply():
     other = OtherMaster(meter("m", 1, (0, 1024), "0s"))
     for _ in range(20):

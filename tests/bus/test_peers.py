@@ -122,11 +122,14 @@ def test_read_names_a_gateway_in_telnet_mode(stack, tmp_path):
 
 
 @pytest.mark.parametrize(("theirs", "words"), [("socket", "Modbus TCP"), ("ascii", "Modbus ASCII")])
-def test_read_names_a_framing_that_the_meter_does_answer(stack, tmp_path, theirs, words):
+@pytest.mark.slow
+def test_read_and_scan_name_a_framing_that_the_meter_does_answer(stack, tmp_path, theirs, words):
     port = free_port()
     stack.enter_context(pymodbus(port, theirs))
     config = write_config(tmp_path, bus(f"rtu+tcp://127.0.0.1:{port}", timeout="1s") + METER)
     assert f"it answers in {words}" in meterd("read", "--config", config, "m", "volts", expect=1).stdout
+    scanned = meterd("scan", "--config", config, "--addresses", "1", "--timeout", "1s", expect=1)
+    assert f"it answers in {words}" in scanned.stderr
 
 
 def test_a_gateway_that_dials_in_is_polled_and_no_stranger_displaces_it(stack, tmp_path):
@@ -137,7 +140,7 @@ def test_a_gateway_that_dials_in_is_polled_and_no_stranger_displaces_it(stack, t
         tmp_path, QUICK_COMMITS + bus(f"rtu+tcp://127.0.0.1:{ours}", timeout="2s", extra=keys) + METER
     )
     daemon = stack.enter_context(Daemon(config))
-    assert "no gateway has called" in daemon.wait_for_event("port_lost")
+    assert "no gateway is connected" in daemon.wait_for_event("port_lost")
 
     def call(greeting):
         connection = stack.enter_context(socket.create_connection(("127.0.0.1", ours), 30))

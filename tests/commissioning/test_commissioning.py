@@ -5,8 +5,13 @@ import tomllib
 
 import pytest
 
+from meterd.commissioning.scan import Find
+from meterd.commissioning.scan_config import config_to_paste
+from meterd.profiles.library import loaded
+from meterd.recognition.catalogue import Catalogue, Certainty, Recognition
+from meterd.recognition.seen import Seen
 from support.processes import METERD, QUICK_COMMITS, Bench, free_port, meterd, sql, wait_for
-from support.sites import bus, meter, profiled, signature, steady, write_config
+from support.sites import bus, meter, profiled, signature, site_of, steady, write_config
 
 ORBIT_POINTS = """
 point.level = { table = "input", register = 0, type = "float32", unit = "m" }
@@ -240,3 +245,11 @@ def test_a_tcp_meter_with_quirks_is_simulated_and_read(stack, tmp_path):
     assert b"1 meters on tcp://" in simulator.stdout.readline()
     assert "`ignore_unit_id = true`" in meterd("read", "--config", config, "m", expect=1).stdout
     meterd("read", "--config", write_config(tmp_path, head + "ignore_unit_id = true\n" + meter("m", 1)), "m")
+
+
+def test_scan_offers_a_median_for_an_ultrasonic_probe_and_the_line_works():
+    name, line = "dyp-a02-rs485", site_of(bus() + meter("m", 9)).buses["rs485"]
+    find = (Find(1, {"detail": ""}, Seen()), Recognition(Certainty.SURE, [name]))
+    pasted = config_to_paste(Catalogue([loaded(name)]), line, [find])
+    probe = site_of(bus() + pasted.replace("# point.", "point.")).meters["meter_1"]
+    assert 5 in {point.spec.median for point in probe.stored_points}

@@ -4,7 +4,7 @@ import pytest
 
 from support.gateways import Gateway
 from support.histories import DAY, MIDNIGHT
-from support.processes import sql
+from support.processes import meterd, sql
 from support.sites import bus
 
 BY_DAY = "SELECT round(total(consumption), 6), total(doubtful) FROM consumption_by_day WHERE point = 'p'"
@@ -62,6 +62,16 @@ def test_a_sum_follows_what_is_decided_about_a_part(path):
         assert_booked(gateway, 950)
         gateway.amend("undo", amendment=1)
         assert_booked(gateway, 50, 9001)
+
+
+def test_a_person_is_told_how_a_sum_and_its_parts_bear_on_each_other(path):
+    with Gateway(path, site("a + b", 1)) as gateway:
+        gateway.feed(*((800 + n, 30 + n + 9000 * (n >= 10)) for n in range(21))).ledger.settle()
+        assert "9001 m3" in meterd("amend", "--db", path, "list", "m.p").stdout
+        day = {"meter": "m", "since_ms": MIDNIGHT, "until_ms": MIDNIGHT + DAY, "timezone": "UTC", "by": None}
+        assert "of m.p" in gateway.amend("correct", point="p", **day, to=50)
+        assert "changes the figure that amendment 1 gave" in gateway.amend("correct", point="a", **day, to=5)
+    assert "backwards" in meterd("amend", "--db", path, "accept", "3-1", "--reason", "x", expect=2).stderr
 
 
 def test_a_parts_meter_is_replaced_while_the_gateway_is_off(path):

@@ -8,10 +8,11 @@ import tomllib
 
 import pytest
 
+from meterd.bus.coverage import register_points
 from meterd.commissioning.scan_plan import with_settings, without_settings
 from meterd.config.site import SerialSettings
 from meterd.modbus.pdu import Table
-from meterd.recognition.appraisal import appraise, registers_of, replies_for
+from meterd.recognition.appraisal import appraise, replies_for
 from meterd.recognition.cures import blocks_to_read
 from meterd.recognition.seen import Read, Seen
 from support.processes import METERD, Bench, meterd
@@ -27,7 +28,7 @@ def test_every_simulated_meter_obeys_physics():
             seen.add(Read.of(block), meter.answer(block.request.pdu, set())[2:])
         appraisal = appraise(meter.meter, replies_for(meter.meter, seen))
         assert (name, appraisal.broken, appraisal.rejected) == (name, [], [])
-        assert appraisal.values or not registers_of(meter.meter)
+        assert appraisal.values or not register_points(meter.meter)
 
 
 @pytest.mark.parametrize("name", ["carlo-gavazzi-em24-e1", "siemens-pac2200", "tuf-2000m"])

@@ -11,7 +11,7 @@ _MOST_FOR_A_METER = 128
 
 
 def register_points(meter: Meter) -> list[Point]:
-    return [point for point in meter.points.values() if point.formula is None]
+    return [point for point in meter.points.values() if point.formula is None and point.spec.expression is None]
 
 
 def _lies_within(meter: Meter, point: Point, request: Request) -> bool:
@@ -104,8 +104,6 @@ class RecentReplies:
 
 
 def _part(wanted: Request, whole: Request, data: bytes) -> bytes | None:
-    table, offset, count = wanted.table, wanted.span.start - whole.span.start, len(wanted.span)
-    is_standard = all(read.data_size == table.data_size(len(read.span)) for read in (wanted, whole))
-    if table is not whole.table or not is_standard or offset < 0 or offset + count > len(whole.span):
+    if wanted.table is not whole.table:
         return None
-    return table.cut(data, offset, count)
+    return wanted.table.part(wanted.span, wanted.data_size, whole.span, data)

@@ -110,6 +110,8 @@ def _doubts(db: sqlite3.Connection, action: str, target: tuple[str, ...]) -> lis
     names, numbers = tuple(word for word in words if not _NUMBERS.fullmatch(word)), []
     for word in words:
         if found := re.fullmatch(r"(\d{1,12})-(\d{1,12})", word):
+            if int(found[1]) > int(found[2]):
+                raise ConfigError(f"the range {word} is backwards; write {found[2]}-{found[1]}")
             span_of_ids, everything = range(int(found[1]), int(found[2]) + 1), queries.Selection()
             doubts = [entry.id for entry in queries.open_doubts(db, everything) if entry.id in span_of_ids]
             numbers += doubts or [entry.id for entry in queries.steps(db, everything, -1) if entry.id in span_of_ids]
@@ -152,7 +154,15 @@ def _stretch(action: str, options: dict[str, Any], timezone: str) -> dict[str, A
     return {"since_ms": since_ms, "until_ms": until_ms, "timezone": timezone, "to": options["to"], "by": options["by"]}
 
 
+def _with_parts(db: sqlite3.Connection, selection: queries.Selection) -> queries.Selection:
+    """A sum's doubts and steps are its parts'."""
+    terms = db.execute("SELECT meter, point, part_meter, part_point FROM terms")
+    parts = [row[2:] for row in terms if row[:2] in selection.pairs]
+    return selection._replace(meters=(), points=(), pairs=[*selection.pairs, *parts]) if parts else selection
+
+
 def _list(db: sqlite3.Connection, selection: queries.Selection, calendar: Calendar, as_json: bool) -> None:
+    selection = _with_parts(db, selection)
     doubts = sorted(queries.open_doubts(db, selection))
     steps = queries.steps(db, selection, -1 if as_json or selection != queries.Selection((), ()) else _STEPS_LISTED)
     amendments = queries.amendments(db, -1 if as_json else _AMENDMENTS_LISTED)

@@ -22,8 +22,9 @@ from meterd.modbus.codecs import Order
 from meterd.modbus.framing import TCP
 from meterd.modbus.pdu import ExceptionCode, Function, Request, Table
 from meterd.modbus.quirks import Quirks
-from meterd.model import Event, Fault, Reading
+from meterd.model import Fault
 from meterd.readings.pipeline import Pipeline
+from meterd.readings.state import Collector
 from meterd.readings.values import Rejected, decode, revealed_order
 
 # Does an operation by its name, here or in the daemon.
@@ -31,21 +32,6 @@ Call = Callable[..., Awaitable[Any]]
 
 # Of an unknown meter, assume the longest silence that any known one needs.
 _UNKNOWN_METER_SILENCE = 0.06
-
-
-class _Collector:
-    def __init__(self) -> None:
-        self.readings: dict[tuple[str, str], Reading] = {}
-        self.reasons: dict[tuple[str, str], str] = {}
-
-    def stamp(self, at: float) -> int:
-        return 0
-
-    def reading(self, reading: Reading) -> None:
-        self.readings[reading.meter, reading.point] = reading
-
-    def event(self, event: Event) -> None:
-        self.reasons[event.meter, event.point] = event.detail
 
 
 class Operations:
@@ -105,7 +91,7 @@ class Operations:
                 raise ConfigError(f'{meter} has no point "{name}" to read; {suggest(name, readable)}')
         meters = with_points(self.site.meters, {meter: points}, problems)
         problems.raise_any()
-        collector = _Collector()
+        collector = Collector()
         pipeline = Pipeline(collector, is_one_off=True)
         pipeline.set_meters(meters, 0.0)
         for source in meters.values():

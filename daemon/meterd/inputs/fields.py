@@ -83,7 +83,7 @@ def _listed(given: Any) -> Any:
 
 
 def _one_line(text: str) -> str:
-    if not text.strip().isprintable():
+    if not text.strip().replace("\N{ZERO WIDTH JOINER}", "").isprintable():  # some emoji have that
         raise ValueError("must be one line, without control characters")
     return text.strip()
 

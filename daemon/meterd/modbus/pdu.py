@@ -54,6 +54,13 @@ class Table(StrEnum):
             return bits.to_bytes(self.data_size(count), "little")
         return data[offset * width : (offset + count) * width]
 
+    def part(self, wanted: range, size: int, whole: range, data: bytes) -> bytes | None:
+        """The `size` bytes that a read of `wanted` would have brought, if the reply to `whole` holds them."""
+        width = len(data) // len(whole)
+        is_within = whole.start <= wanted.start and wanted.stop <= whole.stop
+        is_as_wide = self.holds_bits or size == len(wanted) * width
+        return self.cut(data, wanted.start - whole.start, len(wanted), width) if is_within and is_as_wide else None
+
 
 _TABLES = tuple(Table)
 

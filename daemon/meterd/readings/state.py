@@ -28,6 +28,23 @@ class Output(Protocol):
     def event(self, event: Event) -> None: ...
 
 
+class Collector:
+    """The output of a one-off read: each point's reading, or why it has none."""
+
+    def __init__(self) -> None:
+        self.readings: dict[tuple[str, str], Reading] = {}
+        self.reasons: dict[tuple[str, str], str] = {}
+
+    def stamp(self, at: float) -> int:
+        return 0
+
+    def reading(self, reading: Reading) -> None:
+        self.readings[reading.meter, reading.point] = reading
+
+    def event(self, event: Event) -> None:
+        self.reasons[event.meter, event.point] = event.detail
+
+
 class Standing(Enum):
     """Whether a point's last reading is its present value, and if not, why."""
 

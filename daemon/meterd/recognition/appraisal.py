@@ -9,14 +9,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from meterd import units
+from meterd.bus.coverage import register_points
 from meterd.bus.protocol.outcome import Outcome
 from meterd.bus.schedule.planner import Block, Span
 from meterd.config.points import with_points
 from meterd.config.site import Meter, Point
 from meterd.inputs.problems import Problems
 from meterd.modbus.pdu import ExceptionCode, Table
-from meterd.model import Event, Reading
 from meterd.readings.pipeline import Pipeline
+from meterd.readings.state import Collector
 from meterd.readings.values import NotAvailable, Rejected, decode, revealed_order
 from meterd.recognition import physics
 from meterd.recognition.physics import Finding
@@ -57,10 +58,6 @@ def with_only(meter: Meter, names: Iterable[str]) -> Meter:
     return with_points({meter.name: meter}, {meter.name: list(names)}, Problems())[meter.name]
 
 
-def registers_of(meter: Meter) -> list[Point]:
-    return [point for point in meter.points.values() if point.formula is None and point.spec.expression is None]
-
-
 def block_of(meter: Meter, point: Point) -> Block:
     """The point's own addresses, whatever the meter needs a request to be aligned to."""
     table, start = point.spec.table or Table.HOLDING, point.spec.register or 0
@@ -69,7 +66,7 @@ def block_of(meter: Meter, point: Point) -> Block:
 
 
 def replies_for(meter: Meter, seen: Seen) -> dict[Block, bytes | None]:
-    blocks = (block_of(meter, point) for point in registers_of(meter))
+    blocks = (block_of(meter, point) for point in register_points(meter))
     return {block: seen.bytes_for(Read.of(block)) for block in blocks}
 
 
@@ -90,20 +87,9 @@ def appraise(meter: Meter, replies: Mapping[Block, bytes | None]) -> Appraisal:
     return appraisal
 
 
-class _Values(dict[str, Measured]):
-    def stamp(self, at: float) -> int:
-        return 0
-
-    def reading(self, reading: Reading) -> None:
-        if not isinstance(reading.value, str):
-            self[reading.point] = Measured(reading.value, reading.unit)
-
-    def event(self, event: Event) -> None: ...
-
-
 def _values(meter: Meter, replies: Mapping[Block, bytes | None]) -> dict[str, Measured]:
     """What the daemon would make of these replies."""
-    values = _Values()
+    values = Collector()
     if any(data is not None for data in replies.values()):
         pipeline, selectors = Pipeline(values, is_one_off=True), meter.selectors
         # The pipeline plans the meter's requests, which is of no use here and slow where they may be merged.
@@ -112,7 +98,7 @@ def _values(meter: Meter, replies: Mapping[Block, bytes | None]) -> dict[str, Me
             refusal = ExceptionCode.ILLEGAL_DATA_ADDRESS if data is None else None
             pipeline.polled(block, Outcome(0.0, data, exception=refusal))
         pipeline.finish(0.0)
-    return values
+    return {r.point: Measured(r.value, r.unit) for r in values.readings.values() if not isinstance(r.value, str)}
 
 
 def _rejected(meter: Meter, replies: Mapping[Block, bytes | None]) -> list[str]:

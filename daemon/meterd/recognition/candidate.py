@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
+from meterd.bus.coverage import register_points
 from meterd.bus.schedule.planner import Block, cheapest, spans_of
 from meterd.config.parameters import dormant_points, with_constant_scales
 from meterd.config.site import Access, Meter, Point, SerialSettings
@@ -20,7 +21,7 @@ from meterd.modbus.quirks import Quirks
 from meterd.profiles.profile import Profile
 from meterd.profiles.signature import Signature
 from meterd.readings.values import order_of
-from meterd.recognition.appraisal import appraise, block_of, registers_of, with_only
+from meterd.recognition.appraisal import appraise, block_of, with_only
 from meterd.recognition.seen import Address, Read, Seen, addresses_of
 
 _FOR_A_NAME, _FOR_A_SMALL_CODE, _FOR_THE_MAKER, _FOR_BEING_ANSWERED, _FOR_FACTORY_SETTINGS = 12.0, 2.0, 2.0, 0.6, 0.1
@@ -68,11 +69,11 @@ class Candidate:
 
     @cached_property
     def _everyday(self) -> list[Point]:
-        return registers_of(with_only(self._bare, self.profile.default_points))
+        return register_points(with_only(self._bare, self.profile.default_points))
 
     @cached_property
     def _reads(self) -> dict[str, tuple[Block, Read]]:
-        blocks = {point.name: block_of(self._meter, point) for point in registers_of(self._meter)}
+        blocks = {point.name: block_of(self._meter, point) for point in register_points(self._meter)}
         return {name: (block, Read.of(block)) for name, block in blocks.items()}
 
     @cached_property
@@ -90,13 +91,15 @@ class Candidate:
 
     @cached_property
     def _all_blocks(self) -> list[Block]:
-        points = (point for point in registers_of(self._meter) if point.spec.table and not point.spec.table.holds_bits)
+        points = (
+            point for point in register_points(self._meter) if point.spec.table and not point.spec.table.holds_bits
+        )
         return cheapest(self._meter, points, 0.0)
 
     @cached_property
     def _lone_reads(self) -> dict[Read, list[str]]:
         """The shortest requests that the profile allows, with their points. Only their refusal tells against those."""
-        spans = spans_of(self._meter, registers_of(self._meter))
+        spans = spans_of(self._meter, register_points(self._meter))
         return {Read.of(Block.of(self._meter, [span], 0.0)): [point.name for point in span.points] for span in spans}
 
     @cached_property
@@ -121,7 +124,7 @@ class Candidate:
         """Those of the profile's points that the replies so far would give."""
 
         def is_given(name: str) -> bool:
-            needed = [point for point in registers_of(with_only(self._bare, [name])) if not point.is_selector]
+            needed = [point for point in register_points(with_only(self._bare, [name])) if not point.is_selector]
             return bool(needed) and all(seen.bytes_for(self._reads[point.name][1]) is not None for point in needed)
 
         return [

@@ -14,11 +14,12 @@ from itertools import islice, product
 from typing import Any, NamedTuple
 
 from meterd import units
+from meterd.bus.coverage import register_points
 from meterd.bus.schedule.planner import Block, cheapest
 from meterd.config.site import Meter
 from meterd.modbus.codecs import Order
 from meterd.profiles.point import PointSpec
-from meterd.recognition.appraisal import Appraisal, appraise, registers_of, replies_for, with_only
+from meterd.recognition.appraisal import Appraisal, appraise, replies_for, with_only
 from meterd.recognition.quantities import Measured, role_of
 from meterd.recognition.seen import Seen
 
@@ -76,7 +77,7 @@ def blocks_to_read(meter: Meter, shift: int = 0) -> list[Block]:
     """What a search for cures needs to have seen, for each of `SHIFTS` and for 0."""
     movable = [name for name in _register_names(meter) if _can_move(meter.specs[name], shift)]
     moved = (_shifted(meter, movable, shift) if shift else None) or meter
-    return cheapest(moved, registers_of(moved), 0.0)
+    return cheapest(moved, register_points(moved), 0.0)
 
 
 def _tried(advice: str, meter: Meter, seen: Seen) -> _Trial:

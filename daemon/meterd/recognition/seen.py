@@ -26,12 +26,8 @@ class Read(NamedTuple):
 
     def part_of(self, whole: "Read", data: bytes) -> bytes | None:
         """What this read would have brought, cut from the reply to a longer one."""
-        offset = self.start - whole.start
-        if self.table is not whole.table or offset < 0 or offset + self.length > whole.length:
-            return None
-        width = whole.size // whole.length
-        is_as_wide = self.table.holds_bits or self.size == self.length * width
-        return self.table.cut(data, offset, self.length, width) if is_as_wide else None
+        wanted, within = (range(read.start, read.start + read.length) for read in (self, whole))
+        return self.table.part(wanted, self.size, within, data) if self.table is whole.table else None
 
 
 @lru_cache(maxsize=512)

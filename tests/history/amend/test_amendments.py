@@ -92,7 +92,9 @@ def test_a_withdrawal_takes_the_formulas_that_used_the_readings_and_speaks_in_th
     config = write_config(tmp_path, text)
     stretch = ("--since", "2026-01-01T11:00", "--until", "2026-01-01T11:30", "--reason", "a test")
     said = meterd("amend", "-c", config, "withdraw", "m.p", *stretch).stdout
-    assert "3 readings from 2026-01-01T11:00:00+10:30 to 2026-01-01T11:30:00+10:30, and 3 of the formulas" in said
+    assert (
+        "3 readings of m.p from 2026-01-01T11:00:00+10:30 to 2026-01-01T11:30:00+10:30, and 3 of the formulas" in said
+    )
     assert sql(gateway.path, "SELECT count(*) FROM readings WHERE value IN (1040, 260)") == [(0,)]
     with gateway:
         gateway.amend("undo", amendment=1)

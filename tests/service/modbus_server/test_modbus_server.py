@@ -19,11 +19,13 @@ from meterd.bus.schedule.requests import NoRoom, NotSent
 from meterd.inputs.problems import ConfigError
 from meterd.modbus import pdu
 from meterd.modbus.pdu import Table
+from meterd.service.modbus_server.relay import Relay
 from meterd.service.modbus_server.server import ModbusServer
 from meterd.service.modbus_server.write_log import WriteLog
 from support.fake_line import FakeSite
 from support.processes import QUICK_COMMITS, Bench, Counting, free_port, wait_for
 from support.sites import bus, meter, signature, site_of, write_config
+from support.virtual import VirtualSite
 
 
 def hammered(site, requests, seconds):
@@ -156,6 +158,47 @@ def test_writes_go_in_the_order_given_and_never_after_their_client_has_left(has_
     failure, confirmation = asyncio.run(run())
     assert [frame[1] for _, frame in site.link.sent[2:]] == ([6, 16] if has_left else [6, 6, 16])
     assert confirmation and isinstance(failure, NotSent) == has_left
+
+
+def test_a_write_of_one_register_is_confirmed_before_any_poll_and_after_a_reconnection():
+    site = FakeSite(bus("rtu+tcp://gateway:4001") + meter("a", 1, interval="1h", extra=SETTING))
+    write, target = pdu.write_register(1, 0, b"ab"), site.site.meters["a"]
+
+    async def run():
+        first = site.master.ask_for_client(target, write)
+        site.run(5)
+        await site.master._drop_link()
+        second = site.master.ask_for_client(target, write)
+        site.run(5)
+        return first.result().cause, second.result().cause
+
+    assert asyncio.run(run()) == (None, None)
+
+
+def test_the_same_read_on_two_buses_is_not_shared(stack, tmp_path):
+    text = "".join(f'[bus.{n}]\nport = "{n}"\n' + meter(n, 1, interval="1h", extra=f'bus = "{n}"') for n in "ab")
+    site = stack.enter_context(VirtualSite(tmp_path, text, values=lambda its, _: ord(its.name))).run(5)
+    served = site_of(text + "[modbus_server]\nunit_ids.b = 2")
+    relay, read = Relay(lambda: served, site.daemon._drivers, None), pdu.read(1, Table.INPUT, 0, 2).pdu
+    asked = [site.spawn(relay.answer(unit, read, None)) for unit in (1, 2)]
+    assert [struct.unpack(">f", site.call(answer)[2:]) for answer in asked] == [(97,), (98,)]
+
+
+def test_an_idle_client_gives_way_to_a_new_one(monkeypatch):
+    monkeypatch.setattr("meterd.service.modbus_server.server._IDLE_BEFORE_EVICTION", 0)
+    port = free_port()
+    text = bus() + meter("m", 1) + f'[modbus_server]\nlisten = "127.0.0.1:{port}"\nmax_clients = 1'
+
+    async def run():
+        relay = SimpleNamespace(answer=lambda unit, request, client: asyncio.sleep(0, request))
+        server = ModbusServer(site_of(text).modbus_server, relay, note=lambda *_: None)
+        await server.start()
+        with socket.create_connection(("127.0.0.1", port)):
+            answer = await asyncio.to_thread(ask, port, 1, b"\x04ours")
+        await server.stop(0.1)
+        return answer
+
+    assert asyncio.run(run()) == b"\x04ours"
 
 
 def test_a_client_has_left_even_while_its_requests_are_unread():

@@ -39,7 +39,7 @@ class DialInLink(SocketLink):
         connection, self._known = self._known, None
         if connection is None:
             cure = self._last_refusal or "check its power and signal, and the server address that it is set to call"
-            raise LinkDown(f"no gateway has called at {self._endpoint}; {cure}")
+            raise LinkDown(f"no gateway is connected at {self._endpoint}; {cure}")
         return connection
 
     def _start_listening(self) -> socket.socket:

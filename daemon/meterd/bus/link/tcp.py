@@ -45,7 +45,7 @@ class SocketLink(DescriptorLink):
             self._failed("the other end closed it")
 
     def _lost_message(self, reason: str) -> str:
-        return f"lost the connection to {self._endpoint}: {reason}"
+        return f"lost the connection to {self._endpoint}: {reason}; check the gateway and the network"
 
     async def close(self) -> None:
         await super().close()
@@ -72,6 +72,9 @@ class TcpLink(SocketLink):
 
 class UdpLink(TcpLink):
     """It is connected too, so that only datagrams from that address and port are heard."""
+
+    def _lost_message(self, reason: str) -> str:
+        return f"nothing takes UDP at {self._endpoint}: {reason}; check the device's address and port"
 
     def _dial(self) -> socket.socket:
         found = socket.getaddrinfo(*self._endpoint, type=socket.SOCK_DGRAM)

@@ -352,6 +352,8 @@ class Exchange:
         if is_doubted and (attempt.stats.doubles(now) or len(traffic.heard) >= attempt.candidate.shape.size // 2):
             attempt.stats.remember(attempt.request, attempt.candidate.data)  # if it comes again, it is the value
             self._distrust(_STALE)
+        elif traffic.is_shared(now) and len(traffic.junk + traffic.heard) > attempt.candidate.shape.size // 2:
+            self._distrust(_DOUBLED)  # that may be what is left of our own reply
         else:
             self._accept(attempt.candidate, attempt.candidate_at)
 

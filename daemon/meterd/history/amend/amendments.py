@@ -136,10 +136,13 @@ class Amending:
         shares = (
             [(_within(hour), abs(hour.used or 0) / weight) for hour in hours] if weight > 1e-9 else [(since_ms, 1.0)]
         )
+        sums = await db.rows("SELECT meter, point FROM terms WHERE part_meter = ? AND part_point = ?", total)
         self._remarks += [
             f"this changes the figure that amendment {period.amendment} gave"
             for period in await figures.given(db)
-            if period.scope["points"] == [list(total)] and period.since_ms < until_ms and period.until_ms > since_ms
+            if tuple(period.scope["points"][0]) in (total, *sums)
+            and period.since_ms < until_ms
+            and period.until_ms > since_ms
         ]
         await ledger.correct(db, self._number, (*total, unit), [(at, share * (wanted - was)) for at, share in shares])
         if to is not None:
@@ -152,9 +155,8 @@ class Amending:
             pass  # an estimate for an outage may change what follows it
         await self._remark_on_what_follows(unit, until_ms)
         span = _span_in_words(since_ms, until_ms, timezone)
-        return self._done(
-            f"corrected the consumption {span}: {amount_in(wanted, unit)}, not {amount_in(was, unit)}", [total]
-        )
+        change = f"{amount_in(wanted, unit)}, not {amount_in(was, unit)}"
+        return self._done(f"corrected the consumption of {meter}.{point} {span}: {change}", [total])
 
     async def _remark_on_what_follows(self, unit: str, until_ms: int) -> None:
         now_ms = await self._db.value("SELECT ts_ms FROM amendments WHERE id = ?", (self._number,))
@@ -188,7 +190,7 @@ class Amending:
             scope = {"points": [source, *formulas], "since_ms": since_ms, "until_ms": until_ms}
             await ledger.set_scope(db, self._number, scope | {"readings": hidden.readings + derived.readings})
             await gaps.bridge(db, source, since_ms, until_ms)
-        detail = f"withdrew {hidden.readings} readings {span}"
+        detail = f"withdrew {hidden.readings} readings of {meter}.{point} {span}"
         if derived.readings:
             detail += f", and {derived.readings} of the formulas that used them"
         if (after := await gaps.first_from(db, source, until_ms)) and after.used is not None:
