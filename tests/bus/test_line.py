@@ -12,7 +12,8 @@ from meterd.modbus.framing import RTU, TCP
 from meterd.modbus.pdu import Table
 from meterd.modbus.quirks import Quirks
 from support.any_bytes import check_exchanges
-from support.fake_line import START, FakeLink, finish
+from support.fake_line import START, FakeLink, FakeSite, finish
+from support.sites import bus, meter
 
 H = bytes.fromhex
 READ, OTHER, LONGER = (pdu.read(1, Table.INPUT, *where) for where in ((0, 2), (2, 2), (0, 4)))
@@ -199,3 +200,18 @@ def test_any_bytes_give_a_sound_frames_data_or_a_cause():
     ]
     for _ in range(1500):
         check_exchanges(b"".join(rng.choice([*parts, rng.randbytes(1), rng.randbytes(3)]) for _ in range(14)))
+
+
+@pytest.mark.parametrize(("interval", "most"), [("500ms", 6), ("0s", 35)])
+def test_a_long_reply_is_slept_through(interval, most):
+    site, wake_ups = FakeSite(bus() + meter("m", 1, range(0, 60, 2), interval)), []
+    receive = site.link.receive
+    site.bytewise, site.link.receive = True, lambda *given, **named: wake_ups.append(1) or receive(*given, **named)
+    polls = len(site.run(20).link.sent)
+    assert len(wake_ups) < most * polls and not site.events
+
+
+def test_a_line_with_room_still_notices_that_a_meter_has_become_quicker():
+    site = FakeSite(bus() + meter("m", 1), delay=0.05).run(20)
+    site.sim.response_delay = 0.005
+    assert site.run(300).master.health["m"].response_ms()["median"] == pytest.approx(5, abs=2)

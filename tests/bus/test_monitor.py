@@ -222,6 +222,13 @@ def test_a_reply_after_its_timeout_is_not_believed_even_before_the_usual_delay_i
     assert not other.say(other.reply(1, 4), after=0.2).run().readings
 
 
+def test_a_line_with_only_junk_is_not_called_silent():
+    other = OtherMaster(meter("m", 1))
+    for _ in range(400):
+        other.say(b"\xe0\x80\x98\x66", after=1)
+    assert "only junk is heard" in other.run().noted("offline")[0].detail
+
+
 def test_a_request_with_a_stray_zero_is_no_reply():
     other = OtherMaster(meter("m", 1, (0, 1024), "0s"))
     for _ in range(20):
