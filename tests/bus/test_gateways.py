@@ -153,7 +153,7 @@ def test_no_wrong_value_through_a_gateway_with_every_fault(seconds):
     while site.link.time < START + seconds:
         site.link.plugged = False
         site.run(3).link.plugged = True
-        lasting = rng.choice([["other-client=0.1"], ["one-behind"], ["other-client=0.5"]])
+        lasting = rng.choice([[], [], ["other-client=0.1"], ["one-behind"], ["other-client=0.5"]])
         site.set_faults("junk=0.1", "pieces=0.05", "all-ones=0.01", *lasting)
         site.run(rng.uniform(10, 100))
     assert len(site.readings) > seconds / 4 and not site.wrong_values()
