@@ -46,12 +46,9 @@ class Line:
                 self._send()
                 if has_room and (until := machine.doze()):
                     await link.sleep_until(until)
-            elif has_room:
-                await self._sleep_through_reply()
-                self._take(await link.receive(machine.wake_at))
-            elif machine.state is State.KEEPING_SILENCE:
+            elif machine.state is State.KEEPING_SILENCE and not has_room:
                 self._take(await link.receive(machine.wake_at, awake_for=_WAKE_UP_TIME))
-            elif is_pressed and link.now() < machine.likely_end + _WAKE_UP_TIME < machine.wake_at:
+            elif is_pressed and not has_room and link.now() < machine.likely_end + _WAKE_UP_TIME < machine.wake_at:
                 await self._sleep_through_reply()
                 self._take(await link.receive(machine.likely_end + _WAKE_UP_TIME, awake_for=2 * _WAKE_UP_TIME))
             else:

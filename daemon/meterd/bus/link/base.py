@@ -44,6 +44,12 @@ class Timer:
         os.close(self._fd)
 
 
+def system_reason(error: Exception) -> str | None:
+    """In the system's few words, without what Python adds. None for an error of name lookup, or a timeout."""
+    number = getattr(error, "errno", None) or 0
+    return os.strerror(number) if number > 0 else None
+
+
 class LinkDown(Fault):
     """The link is closed, and must be opened again."""
 

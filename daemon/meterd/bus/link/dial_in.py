@@ -7,10 +7,9 @@ displaces a working connection. A known caller does, since a gateway calls again
 import asyncio
 import contextlib
 import hmac
-import os
 import socket
 
-from meterd.bus.link.base import LinkDown
+from meterd.bus.link.base import LinkDown, system_reason
 from meterd.bus.link.tcp import SocketLink
 from meterd.config.site import Callers, Endpoint, is_among
 
@@ -47,7 +46,7 @@ class DialInLink(SocketLink):
         try:
             listener = socket.create_server(self._endpoint, family=family)
         except OSError as error:
-            reason = os.strerror(error.errno) if error.errno and error.errno > 0 else "it is no address of ours"
+            reason = system_reason(error) or "it is no address of ours"
             raise LinkDown(f"cannot listen on {self._endpoint}: {reason}; change `port`") from None
         listener.setblocking(False)
         asyncio.get_running_loop().add_reader(listener.fileno(), self._accept, listener)

@@ -1,11 +1,10 @@
 """A connection over the network, to a Modbus device or a serial gateway."""
 
 import asyncio
-import os
 import socket
 from abc import abstractmethod
 
-from meterd.bus.link.base import DescriptorLink, LinkDown
+from meterd.bus.link.base import DescriptorLink, LinkDown, system_reason
 from meterd.config.site import Endpoint, SerialSettings
 
 _CONNECT_TIMEOUT = 4.0
@@ -61,7 +60,7 @@ class TcpLink(SocketLink):
             async with asyncio.timeout(3 * _CONNECT_TIMEOUT):
                 return await asyncio.to_thread(self._dial)
         except OSError as error:
-            reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or "no answer"
+            reason = system_reason(error) or error.strerror or "no answer"
             raise LinkDown(
                 f"cannot connect to {self._endpoint}: {reason}; check the gateway's power, address and port"
             ) from None

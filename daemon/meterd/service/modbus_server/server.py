@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import math
-import os
 import select
 import struct
 import time
@@ -12,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from meterd.bus.driver import BusDriver
+from meterd.bus.link.base import system_reason
 from meterd.config.site import Endpoint, ModbusServerSettings, Site, is_among
 from meterd.modbus.framing import TCP
 from meterd.service.modbus_server.relay import Relay
@@ -130,8 +130,7 @@ def cure_for_listening(key: str, endpoint: Endpoint, error: Exception) -> str:
             "the service's sandbox allows no port below 1024. Choose a higher one, or add CapabilityBoundingSet= "
             "and AmbientCapabilities=, both with CAP_NET_BIND_SERVICE, in `sudo systemctl edit meterd`"
         )
-    number = getattr(error, "errno", None) or 0
-    return f"cannot listen on {endpoint}: {os.strerror(number) if number > 0 else error}; {cure}"
+    return f"cannot listen on {endpoint}: {system_reason(error) or error}; {cure}"
 
 
 class Serving:
